@@ -10,18 +10,18 @@
 //!
 //! # The layers
 //!
-//! The source reads bottom up, and no layer imports a higher one.
+//! Each layer is a folder. The source reads bottom up, and no layer imports a higher one.
 //!
-//! | layer | modules | job |
-//! |---|---|---|
-//! | arithmetic | `params`, `ring` | `Z_q[x]/(x^n+1)` in 32-bit limbs: the NTT and packing, portable and AVX2 |
-//! | sampling | `secret`, `sample` | `a`, ternary keys, masks and noise, from ChaCha20 |
-//! | scheme | `scheme`, `encoding` | `encrypt`, `ext_add`, `partial_decrypt`, `decode` |
-//! | keys | `keys`, `shamir`, `graph` | what derives from a round's 32 bytes, and who shares what with whom |
-//! | wire | `wire`, `announcement` | frames and records, apart from behaviour |
-//! | storage | `flash`, `oracle`, `pads`, `standing` | what outlives a power cut |
-//! | round | `update`, `round` | the state machine, and the rules that keep an update private |
-//! | transport | [`credential`], [`channel`], `link`, [`driver`] | Noise, a serial line that loses bytes, and a device's loop over both |
+//! | layer | job |
+//! |---|---|
+//! | `arithmetic` | `Z_q[x]/(x^n+1)` in 32-bit limbs: the NTT and packing, portable and AVX2 |
+//! | `sampling` | `a`, ternary keys, masks and noise, from ChaCha20 |
+//! | `scheme` | `encrypt`, `ext_add`, `partial_decrypt`, `decode`, and numbers to plaintexts |
+//! | `keys` | what derives from a round's 32 bytes, and who shares what with whom |
+//! | `wire` | frames, records and the announcement, apart from behaviour |
+//! | `storage` | what outlives a power cut: the oracle, pads and a standing cohort |
+//! | `round` | the state machine, and the rules that keep an update private |
+//! | `transport` | a [`credential`], the [`channel`], a serial line that loses bytes, and the [`driver`] over them |
 //!
 //! # Features
 //!
@@ -32,39 +32,28 @@
 #[cfg(any(test, feature = "std"))]
 extern crate std;
 
-mod announcement;
-pub mod channel;
-pub mod credential;
-pub mod driver;
-mod encoding;
+mod arithmetic;
 mod error;
-mod flash;
-mod graph;
 mod keys;
-#[doc(hidden)]
-pub mod link;
-mod oracle;
-mod pads;
-mod params;
-mod ring;
 mod round;
-mod sample;
+mod sampling;
 mod scheme;
-mod secret;
-mod shamir;
-mod standing;
-mod update;
+mod storage;
+mod transport;
 mod wire;
 
-pub use announcement::{Announcement, Finish, Policy};
-pub use encoding::{Encoding, Shape};
+pub use arithmetic::params::workspace_words;
 pub use error::Error;
-pub use flash::NoFlash;
-#[cfg(feature = "std")]
-pub use flash::{FileFlash, MemoryFlash};
-pub use params::workspace_words;
+pub use round::update::{Application, Attachment};
 pub use round::{Client, Outcome, Settings, Step};
-pub use update::{Application, Attachment};
+pub use scheme::encoding::{Encoding, Shape};
+pub use storage::flash::NoFlash;
+#[cfg(feature = "std")]
+pub use storage::flash::{FileFlash, MemoryFlash};
+#[doc(hidden)]
+pub use transport::link;
+pub use transport::{channel, credential, driver};
+pub use wire::announcement::{Announcement, Finish, Policy};
 pub use wire::{Ending, Malformed, Reason};
 #[doc(no_inline)]
 pub use {embedded_hal, embedded_io, embedded_storage, rand_core};
@@ -73,6 +62,13 @@ pub use {embedded_hal, embedded_io, embedded_storage, rand_core};
 /// keep none of the privacy rules. Not part of the stable interface.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::arithmetic::params;
+    pub use crate::keys::{graph, shamir};
+    pub use crate::round::update;
+    pub use crate::sampling::{sample, secret};
+    pub use crate::storage::oracle;
+    pub use crate::wire::announcement;
+
     macro_rules! expose {
         ($($layer:ident)*) => {$(
             pub mod $layer {
@@ -81,5 +77,5 @@ pub mod internals {
         )*};
     }
 
-    expose!(announcement graph keys oracle params sample scheme secret shamir update wire);
+    expose!(keys scheme wire);
 }

@@ -2,14 +2,14 @@
 
 use super::finish::Roster;
 use super::{Key, Party, Place, Precomputed, Round, Stop};
-use crate::announcement::{Announcement, CohortId, Keying};
-use crate::graph::Neighbours;
+use crate::arithmetic::params::STRIP;
+use crate::keys::graph::Neighbours;
 use crate::keys::{Digest, Sealed, TAG, truncate};
-use crate::oracle::Pin;
-use crate::params::STRIP;
+use crate::round::update::{Application, Attachment};
+use crate::sampling::secret::{BoxKey, PairSecret};
 use crate::scheme::Sign;
-use crate::secret::{BoxKey, PairSecret};
-use crate::update::{Application, Attachment};
+use crate::storage::oracle::Pin;
+use crate::wire::announcement::{Announcement, CohortId, Keying};
 use crate::wire::{Batch, Doc, Malformed, Reader, Reason};
 use embedded_storage::nor_flash::NorFlash;
 use sha3::{Digest as _, Sha3_256};

@@ -4,13 +4,13 @@
 //! be had without checking the floors and storing it. That is rule 3.
 
 use super::{Party, Precomputed, Round, Stop};
-use crate::announcement::{Finish, Policy, Terms};
-use crate::graph::Neighbours;
+use crate::arithmetic::params::STRIP;
+use crate::keys::graph::Neighbours;
 use crate::keys::{SEALED_SHARES, Sealed};
-use crate::oracle::{Oracle, Pin};
-use crate::params::STRIP;
+use crate::round::update::Application;
 use crate::scheme::{decode, ext_add};
-use crate::update::Application;
+use crate::storage::oracle::{Oracle, Pin};
+use crate::wire::announcement::{Finish, Policy, Terms};
 use crate::wire::{Doc, Reader, Reason};
 use embedded_storage::nor_flash::NorFlash;
 use zeroize::Zeroizing;

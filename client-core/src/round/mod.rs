@@ -7,17 +7,18 @@
 mod fetch;
 mod finish;
 mod task;
+pub mod update;
 
-use crate::announcement::{Announcement, Keying, Policy};
 use crate::error::Error;
-use crate::flash::{NoFlash, Pages};
-use crate::graph::Neighbours;
-use crate::oracle::{Oracle, Refusal};
-use crate::pads::Pads;
+use crate::keys::graph::Neighbours;
+use crate::round::update::Application;
+use crate::sampling::secret::BoxKey;
 use crate::scheme::Engine;
-use crate::secret::BoxKey;
-use crate::standing::Standing;
-use crate::update::Application;
+use crate::storage::flash::{NoFlash, Pages};
+use crate::storage::oracle::{Oracle, Refusal};
+use crate::storage::pads::Pads;
+use crate::storage::standing::Standing;
+use crate::wire::announcement::{Announcement, Keying, Policy};
 use crate::wire::{
     Ask, Batch, Doc, Ending, HEADER, MAX_FRAME, MIN_FRAME, Malformed, Reason, Reply, Request, Say,
 };

@@ -2,13 +2,13 @@
 
 use super::finish::Release;
 use super::{Key, Party, Precomputed, Round, Stop};
-use crate::announcement::{Announcement, Finish, Keying, Policy};
+use crate::keys::shamir;
 use crate::keys::{Keys, SEALED_SHARES, Sealed, hash, public_key};
-use crate::oracle::{Pin, Refusal};
+use crate::round::update::{self, Application, Value};
+use crate::sampling::secret::RoundSeed;
 use crate::scheme::add_plaintext;
-use crate::secret::RoundSeed;
-use crate::shamir;
-use crate::update::{self, Application, Value};
+use crate::storage::oracle::{Pin, Refusal};
+use crate::wire::announcement::{Announcement, Finish, Keying, Policy};
 use crate::wire::{Batch, Doc, Malformed, Reader, Reason, Writer};
 use embedded_storage::nor_flash::NorFlash;
 use rand_core::CryptoRng;

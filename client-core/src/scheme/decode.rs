@@ -3,8 +3,8 @@
 use bytemuck::must_cast_slice;
 
 use super::{BATCH_VALUES, batches};
-use crate::params::{MAX_LIMBS, Params, STRIP};
-use crate::ring::{Factor, Scratch};
+use crate::arithmetic::params::{MAX_LIMBS, Params, STRIP};
+use crate::arithmetic::ring::{Factor, Scratch};
 
 /// `m = ⌊d/Δ + 1/2⌋` for the centred `d`, as `width` bytes of little-endian two's complement.
 ///

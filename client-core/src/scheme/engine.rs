@@ -3,10 +3,10 @@
 use bytemuck::must_cast_slice;
 
 use super::{BATCH_VALUES, Batch, Plain, batches, limbs};
-use crate::params::{MAX_LIMBS, Params, STRIP};
-use crate::ring::{Factor, Modulus, Scratch, ntt, wipe};
-use crate::sample::{self, Noise, Stream};
-use crate::secret::{KeySeed, NoiseSeed, PairSeed};
+use crate::arithmetic::params::{MAX_LIMBS, Params, STRIP};
+use crate::arithmetic::ring::{Factor, Modulus, Scratch, ntt, wipe};
+use crate::sampling::sample::{self, Noise, Stream};
+use crate::sampling::secret::{KeySeed, NoiseSeed, PairSeed};
 
 /// Whether a mask is added or subtracted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -14,6 +14,7 @@
 //! that does not hold whole strips is the caller's bug, and panics.
 
 mod decode;
+pub(crate) mod encoding;
 mod engine;
 mod plain;
 mod sum;
@@ -27,12 +28,12 @@ pub use engine::{Engine, Sign, WorkspaceTooSmall};
 pub use plain::{Plain, add_plaintext};
 pub use sum::{add_all, ext_add, merge, pack};
 
-pub use crate::ring::STREAMS;
+pub use crate::arithmetic::ring::STREAMS;
 
-use crate::params::{Params, STRIP};
-use crate::ring::{BATCH, Modulus};
-use crate::sample::Noise;
-use crate::secret::NoiseSeed;
+use crate::arithmetic::params::{Params, STRIP};
+use crate::arithmetic::ring::{BATCH, Modulus};
+use crate::sampling::sample::Noise;
+use crate::sampling::secret::NoiseSeed;
 
 /// The most values in a batch.
 const BATCH_VALUES: usize = BATCH * STRIP;

@@ -1,8 +1,8 @@
 //! Plaintexts, and how they are added to residues.
 
 use super::{BATCH_VALUES, batches, limbs};
-use crate::params::Params;
-use crate::ring::Scratch;
+use crate::arithmetic::params::Params;
+use crate::arithmetic::ring::Scratch;
 
 /// A type of plaintext value: `i32` or `i128`.
 pub trait Plain: bytemuck::Pod {

@@ -3,8 +3,8 @@
 use bytemuck::must_cast_slice;
 
 use super::limbs;
-use crate::params::{Params, STRIP};
-use crate::ring::STREAMS;
+use crate::arithmetic::params::{Params, STRIP};
+use crate::arithmetic::ring::STREAMS;
 
 /// The paper's ExtAdd: `sum += λ·b`, for packed strips of any content.
 pub fn ext_add(params: &Params, sum: &mut [u32], lambda: u32, packed: &[u8]) {

@@ -8,8 +8,8 @@ use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::params::{max_q_bits, ntt_primes};
-use crate::secret::{KeySeed, PairSeed};
+use crate::arithmetic::params::{max_q_bits, ntt_primes};
+use crate::sampling::secret::{KeySeed, PairSeed};
 
 const A_SEED: [u8; 32] = [1; 32];
 

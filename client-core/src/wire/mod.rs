@@ -14,6 +14,7 @@
 //! All else that travels is a [`Doc`]: an array of fixed-size records, addressed by index. So any
 //! frame can be sent twice, and any transfer goes on from any record, at any frame size.
 
+pub mod announcement;
 mod codes;
 mod reader;
 

@@ -7,8 +7,8 @@ use core::arch::x86_64::*;
 use bytemuck::must_cast as cast;
 
 use super::{Modulus, fold};
-use crate::params::{MAX_LIMB_BITS, STRIP};
-use crate::ring::portable;
+use crate::arithmetic::ring::portable;
+use crate::arithmetic::ring::{MAX_LIMB_BITS, STRIP};
 
 const MIN_BITS: u32 = 16;
 /// Up to this width, four bytes hold a residue wherever in a byte it starts.

@@ -10,7 +10,10 @@
 //!
 //! The branches meet only at the root, which is rule 5: nothing that leaves leads to anything else.
 
-use crate::secret::{
+pub mod graph;
+pub mod shamir;
+
+use crate::sampling::secret::{
     BoxKey, DealerSeed, KeySeed, MaskSecret, NoiseSeed, PairSecret, PairSeed, RoundSeed, SealSecret,
 };
 use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit};

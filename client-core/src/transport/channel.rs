@@ -12,7 +12,7 @@ use subtle::ConstantTimeEq;
 use x25519_dalek::{X25519_BASEPOINT_BYTES, x25519};
 use zeroize::Zeroizing;
 
-use crate::credential::Credential;
+use crate::transport::credential::Credential;
 
 /// The Noise protocol name.
 pub const PROTOCOL: &str = "Noise_IK_25519_ChaChaPoly_BLAKE2s";

@@ -1,6 +1,6 @@
 //! Shamir sharing over GF(2^8), each byte on its own, in constant time and constant memory.
 
-use crate::secret::DealerSeed;
+use crate::sampling::secret::DealerSeed;
 use chacha20::ChaCha20;
 use chacha20::cipher::{KeyIvInit, StreamCipher};
 

@@ -10,7 +10,7 @@
 use x25519_dalek::{X25519_BASEPOINT_BYTES, x25519};
 use zeroize::Zeroizing;
 
-use crate::link::CRC;
+use crate::transport::link::CRC;
 
 const MAGIC: &[u8; 4] = b"RSCR";
 const VERSION: u32 = 1;

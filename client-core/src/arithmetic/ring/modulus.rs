@@ -3,7 +3,7 @@
 //! Only [`Modulus::new`] divides, and only exponents steer a branch. Both are public.
 
 use super::word;
-use crate::params::STRIP;
+use crate::arithmetic::ring::STRIP;
 
 /// A multiplier `x`, held as `x·R mod p` within `±p/2`.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

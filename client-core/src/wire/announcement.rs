@@ -1,10 +1,10 @@
 //! The announcement: all that is public about a round, and the record sizes that follow from it.
 
-use crate::encoding::Encoding;
-use crate::graph::Graph;
+use crate::arithmetic::params::{Params, STRIP};
+use crate::keys::graph::Graph;
+use crate::keys::shamir::MAX_SHARES;
 use crate::keys::{Context, SEALED_KEY, SEALED_SHARES, TAG};
-use crate::params::{Params, STRIP};
-use crate::shamir::MAX_SHARES;
+use crate::scheme::encoding::Encoding;
 use crate::wire::{Doc, HEADER, MIN_FRAME, Malformed, Reader, VERSION, Writer};
 
 /// The most seats in a round.

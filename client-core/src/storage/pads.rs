@@ -8,11 +8,11 @@
 //! The header is written last. Its check is keyed by the round, so pads from another round, or
 //! damaged ones, are never used: an erased pad would send the update in clear.
 
-use crate::announcement::Terms;
 use crate::error::Error;
-use crate::flash::{ALIGN, Pages};
 use crate::keys::Keys;
+use crate::storage::flash::{ALIGN, Pages};
 use crate::wire::Writer;
+use crate::wire::announcement::Terms;
 use embedded_storage::nor_flash::NorFlash;
 use poly1305::universal_hash::UniversalHash;
 use subtle::ConstantTimeEq;

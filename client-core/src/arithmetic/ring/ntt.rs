@@ -134,8 +134,8 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::params::ntt_primes;
-    use crate::ring::Kernel;
+    use crate::arithmetic::params::ntt_primes;
+    use crate::arithmetic::ring::Kernel;
 
     /// `x·y mod (x^n + 1, p)`
     fn schoolbook(x: &[u32], y: &[u32], p: u32) -> Vec<i128> {

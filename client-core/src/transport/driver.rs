@@ -36,10 +36,10 @@ use embedded_storage::nor_flash::NorFlash;
 use rand_core::CryptoRng;
 use zeroize::Zeroize;
 
-use crate::channel::{self, Channel, Handshake, TAG_LEN};
-use crate::credential::Credential;
-pub use crate::link::Error as LinkError;
-use crate::link::{Session, line_len};
+use crate::transport::channel::{self, Channel, Handshake, TAG_LEN};
+use crate::transport::credential::Credential;
+pub use crate::transport::link::Error as LinkError;
+use crate::transport::link::{Session, line_len};
 use crate::{Application, Client, Outcome, Step};
 
 /// The [hold](crate::Settings::hold_ms) that suits a driver. With none it polls ten times a second;

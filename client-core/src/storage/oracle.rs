@@ -11,9 +11,9 @@
 //! written once, before anything that depends on it leaves, and must match ever after.
 
 use crate::error::Error;
-use crate::flash::log::{Found, Log, VALUE};
 use crate::keys::{Context, Digest, Keys};
-use crate::secret::{NoiseSeed, RoundSeed};
+use crate::sampling::secret::{NoiseSeed, RoundSeed};
+use crate::storage::flash::log::{Found, Log, VALUE};
 use crate::wire::{Malformed, Reader, Writer};
 use embedded_storage::nor_flash::NorFlash;
 use subtle::ConstantTimeEq;

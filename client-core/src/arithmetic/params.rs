@@ -1,13 +1,10 @@
 //! The ring `Z_q[x]/(x^n + 1)` and the scale `Δ` of a round.
 
-use crate::ring::{Factor, Kernel, Modulus};
+use super::ring::{Factor, Kernel, Modulus};
+pub use super::ring::{MAX_LIMB_BITS, STRIP};
 
-/// Values travel in strips of this many. A strip packs into whole words at any limb width.
-pub const STRIP: usize = 32;
 /// The most primes in `q`.
 pub const MAX_LIMBS: usize = 4;
-/// The widest prime. Two spare bits in a word let the transforms put off their reductions.
-pub const MAX_LIMB_BITS: u32 = 30;
 
 /// Why [`Params::new`] refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

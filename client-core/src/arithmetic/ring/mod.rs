@@ -12,6 +12,11 @@ mod word;
 
 pub(crate) use modulus::{Factor, Modulus, WideFactor};
 
+/// Values travel in strips of this many. A strip packs into whole words at any limb width.
+pub const STRIP: usize = 32;
+/// The widest prime. Two spare bits in a word let the transforms put off their reductions.
+pub const MAX_LIMB_BITS: u32 = 30;
+
 /// The keystream behind one strip of noise: 42 bits a value.
 pub(crate) const NOISE_STRIP_BYTES: usize = 168;
 

@@ -8,12 +8,12 @@
 //! The header is written last, and its check covers the seat's secrets. A neighbour that is not in
 //! the cohort has zeros.
 
-use crate::announcement::CohortId;
 use crate::error::Error;
-use crate::flash::{ALIGN, Pages};
 use crate::keys::hash;
-use crate::secret::PairSecret;
+use crate::sampling::secret::PairSecret;
+use crate::storage::flash::{ALIGN, Pages};
 use crate::wire::Writer;
+use crate::wire::announcement::CohortId;
 use embedded_storage::nor_flash::NorFlash;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;

@@ -12,7 +12,7 @@ use core::arch::x86_64::*;
 use bytemuck::must_cast as cast;
 
 use super::{Factor, Modulus, NOISE_STRIP_BYTES, WideFactor};
-use crate::params::STRIP;
+use crate::arithmetic::ring::STRIP;
 
 cpufeatures::new!(cpuid, "avx2", "popcnt");
 

@@ -2,7 +2,7 @@
 //! says what each function does.
 
 use super::{Factor, Modulus, NOISE_STRIP_BYTES, Scratch, WideFactor, word};
-use crate::params::STRIP;
+use crate::arithmetic::ring::STRIP;
 
 /// How to read and write a group: eight residues, in as many bytes as each has bits.
 struct Codec {

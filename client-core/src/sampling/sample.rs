@@ -3,9 +3,9 @@
 use chacha20::cipher::{StreamCipher, StreamCipherSeek};
 use chacha20::{ChaCha20, KeyIvInit};
 
-use crate::params::STRIP;
-use crate::ring::{BATCH, Kernel, Modulus, NOISE_STRIP_BYTES, Scratch};
-use crate::secret::{KeySeed, NoiseSeed};
+use crate::arithmetic::params::STRIP;
+use crate::arithmetic::ring::{BATCH, Kernel, Modulus, NOISE_STRIP_BYTES, Scratch};
+use crate::sampling::secret::{KeySeed, NoiseSeed};
 
 /// No noise value is larger in size than this, the paper's `B`.
 pub const NOISE_BOUND: u32 = 21;

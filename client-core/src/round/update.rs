@@ -1,8 +1,8 @@
 //! The caller's side of a round, and the plaintext that the client reads from it.
 
-use crate::announcement::Announcement;
+use crate::arithmetic::params::STRIP;
 use crate::keys::{Digest, Keys};
-use crate::params::STRIP;
+use crate::wire::announcement::Announcement;
 use poly1305::universal_hash::UniversalHash;
 use zeroize::{Zeroize, Zeroizing};
 
