@@ -1,12 +1,11 @@
-//! The parts of the `ringsum` binary. They are public for its tests and benchmarks, and are not
-//! a stable interface: build on `ringsum-client` and `ringsum-aggregator` instead.
+//! The `ringsum` command, which parses and prints, and the host crates under it. These are public for
+//! its tests and benchmarks, and are not a stable interface: build on `ringsum-client` and
+//! `ringsum-aggregator` instead.
 #![doc(hidden)]
 
-pub mod bridge;
-pub mod client;
 pub mod commands;
 pub mod compare;
-pub mod files;
-pub mod options;
-pub mod server;
-pub mod update;
+
+pub use ringsum_host_client::{self as client, bridge};
+pub use ringsum_server::{self as server, options};
+pub use ringsum_tensors::{files, update};

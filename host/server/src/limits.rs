@@ -21,7 +21,7 @@ pub struct Limits {
     pub max_frame: usize,
 
     /// Values in an update
-    #[arg(long, value_name = "N", default_value_t = crate::files::MAX_VALUES)]
+    #[arg(long, value_name = "N", default_value_t = ringsum_tensors::files::MAX_VALUES)]
     pub max_values: usize,
 
     /// The model that a round hands out

@@ -27,7 +27,7 @@ use tokio::{
 use tracing::warn;
 
 use super::{Error, Hub, Member, RoundRequest, RoundStatus, blocking};
-use crate::files::Format;
+use ringsum_tensors::files::Format;
 
 /// Operators' connections at once. The kernel queues the rest.
 const CONNECTIONS: usize = 16;

@@ -6,7 +6,8 @@ use ringsum_aggregator::{Cohort, Deadlines, Plan, Spec, Standing};
 use serde::{Deserialize, Serialize};
 
 use super::{Error, Hub, check_model};
-use crate::{files::Layout, options::RoundOptions, update::Description};
+use crate::options::RoundOptions;
+use ringsum_tensors::{files::Layout, update::Description};
 
 const DEFAULT_DEADLINE: f64 = 60.0;
 /// Uploading includes fetching the model and training.

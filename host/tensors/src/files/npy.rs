@@ -4,10 +4,9 @@ use std::io::{self, Read, Write};
 
 use npyz::{Endianness, NpyHeader, Order, TypeChar};
 
+use super::format::NPY_MAGIC;
 use super::layout::Shape;
 use super::{CUT, Dtype, Layout, MAX_VALUES, Problem, TensorInfo, Tensors, refuse};
-
-pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
 
 /// NumPy's own limit.
 const MAX_HEADER: usize = 10_000;
@@ -130,7 +129,7 @@ fn damaged() -> Problem {
 fn header_bytes(file: &mut impl Read) -> Result<Vec<u8>, Problem> {
     let mut bytes = vec![0; 8];
     file.read_exact(&mut bytes)?;
-    let length_width = match bytes.strip_prefix(MAGIC) {
+    let length_width = match bytes.strip_prefix(NPY_MAGIC) {
         Some([1, 0]) => 2,
         Some([2 | 3, 0]) => 4,
         _ => return Err(damaged()),
@@ -183,10 +182,12 @@ pub(super) fn write(
     // With the ten bytes before it and its newline, the header fills a multiple of 64 bytes.
     let length = (header.len() + 11).next_multiple_of(64) - 10;
     header = format!("{header:0$}\n", length - 1);
-    out.write_all(&[MAGIC, &[1, 0], &(length as u16).to_le_bytes(), header.as_bytes()].concat())?;
+    out.write_all(
+        &[NPY_MAGIC, &[1, 0], &(length as u16).to_le_bytes(), header.as_bytes()].concat(),
+    )?;
 
     if dtype == info.dtype {
-        return super::output::copy_exactly(data, info.bytes(), out);
+        return super::copy::copy_exactly(data, info.bytes(), out);
     }
     let mut value = [0; 4];
     for _ in 0..info.values() {

@@ -7,6 +7,7 @@ use std::fs::{self, File};
 use std::io::{self, BufReader, Cursor, Read, Seek};
 use std::path::Path;
 
+mod copy;
 mod dtype;
 mod format;
 mod layout;

@@ -10,7 +10,7 @@ use super::{
     Member, RoundRequest, RoundStatus, check_model,
     http::{About, ERROR_BOUND, Members, Names},
 };
-use crate::files::Format;
+use ringsum_tensors::files::Format;
 
 /// Why a call failed.
 #[derive(Debug, thiserror::Error)]

@@ -5,7 +5,7 @@ use std::path::Path;
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use super::{CUT, Problem, npy, refuse};
+use super::{CUT, Problem, refuse};
 
 /// A kind of tensor file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
@@ -27,6 +27,7 @@ pub enum Format {
     Text,
 }
 
+pub(super) const NPY_MAGIC: &[u8] = b"\x93NUMPY";
 pub(super) const PICKLE: &str = "it is a Python pickle, which can run code and is never read; \
     save the tensors with safetensors' save_file or numpy.savez";
 
@@ -57,7 +58,7 @@ impl Format {
     pub(super) fn detect(start: &[u8], named: Option<Self>) -> Result<Self, Problem> {
         match start {
             [] => refuse!("it is empty; save it again"),
-            _ if start.starts_with(npy::MAGIC) => Ok(Self::Npy),
+            _ if start.starts_with(NPY_MAGIC) => Ok(Self::Npy),
             [_, _, _, _, 0, 0, 0, 0, b'{', ..] => Ok(Self::Safetensors),
             [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => Ok(Self::Npz),
             [0x80, 2..=5, ..] => refuse!("{PICKLE}"),
@@ -66,7 +67,7 @@ impl Format {
             [0xd0, 0xcf, 0x11, 0xe0, ..] => refuse!("it is a workbook; save the sheet as CSV"),
             _ => match named {
                 Some(Self::Safetensors) => Ok(Self::Safetensors),
-                Some(Self::Npy | Self::Npz) if start.len() < npy::MAGIC.len() => {
+                Some(Self::Npy | Self::Npz) if start.len() < NPY_MAGIC.len() => {
                     refuse!("it ends within its header; {CUT}")
                 }
                 Some(format @ (Self::Npy | Self::Npz)) => refuse!(

@@ -6,7 +6,7 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use safetensors::Dtype as Stored;
 use safetensors::tensor::{Metadata, TensorInfo as StoredInfo};
 
-use super::output::copy_exactly;
+use super::copy::copy_exactly;
 use super::{CUT, Dtype, Layout, Problem, TensorInfo, Tensors, quote, refuse};
 
 /// Room for the most tensors that we take, with long names.

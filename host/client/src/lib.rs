@@ -1,8 +1,10 @@
 //! The host client: the same state machine as on a device, over TCP.
 //!
-//! It reconnects with backoff, and the state machine goes on from what its flash holds.
+//! It reconnects with backoff, and the state machine goes on from what its flash holds. This crate
+//! serves the `ringsum` command, and is not a stable interface.
 
 mod backoff;
+pub mod bridge;
 mod link;
 mod source;
 

@@ -11,7 +11,7 @@ use anyhow::{Context, bail};
 use ringsum_client::{Announcement, Application, Attachment};
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use crate::{
+use ringsum_tensors::{
     files::{Output, Tensors},
     update::{Description, MAX_DESCRIPTION, Update},
 };

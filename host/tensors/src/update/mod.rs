@@ -15,7 +15,7 @@ mod aggregate;
 pub use aggregate::{Aggregate, Collector};
 
 /// The longest [`Description`] that a client takes in.
-pub(crate) const MAX_DESCRIPTION: usize = 32 << 20;
+pub const MAX_DESCRIPTION: usize = 32 << 20;
 
 /// Holds small models and results in memory, and larger ones in an unnamed temporary file.
 fn spool() -> SpooledTempFile {

@@ -12,7 +12,7 @@ use super::{
     Error, Hub, Member, RoundRequest, RoundStatus, blocking, directory::fresh_secret, hub::lock,
     metrics::Exposition, session::Session, status::PHASES, store::Record,
 };
-use crate::update::{Aggregate, Collector, Description};
+use ringsum_tensors::update::{Aggregate, Collector, Description};
 
 /// Sums read at a time, under the round's lock.
 const CHUNK: usize = 1 << 14;

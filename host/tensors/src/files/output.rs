@@ -116,14 +116,3 @@ fn temporary_beside(path: &Path) -> Result<NamedTempFile, Problem> {
         })
     })
 }
-
-pub(super) fn copy_exactly(
-    from: &mut impl Read,
-    bytes: usize,
-    to: &mut impl Write,
-) -> io::Result<()> {
-    if io::copy(&mut from.take(bytes as u64), to)? < bytes as u64 {
-        return Err(io::ErrorKind::UnexpectedEof.into());
-    }
-    Ok(())
-}

@@ -7,7 +7,8 @@
 //! | hub | `hub`, `request`, `status`, `operator` | all rounds, and what can be asked of them |
 //! | ports | `connection`, `http` | Noise for clients, HTTP for the operator |
 //!
-//! [`Remote`] is the other end of the HTTP API.
+//! [`Remote`] is the other end of the HTTP API. This crate serves the `ringsum` command, and is not a
+//! stable interface.
 
 mod clock;
 mod connection;
@@ -20,6 +21,7 @@ mod limits;
 mod metrics;
 pub mod open_files;
 mod operator;
+pub mod options;
 mod registry;
 mod remote;
 mod request;
@@ -43,8 +45,7 @@ use tokio::{
 };
 use tracing::warn;
 
-pub(crate) use directory::sync_directory;
-pub use directory::{Directory, Endpoints, read_token};
+pub use directory::{Directory, Endpoints, read_token, sync_directory};
 pub use error::Error;
 pub use hub::Hub;
 pub use limits::{Limits, check_model};
