@@ -1,33 +1,20 @@
 //! The server and every client in one process, with real sockets between them.
 
-use std::net::SocketAddr;
-use std::ops::ControlFlow;
-use std::time::Duration;
+use std::{net::SocketAddr, ops::ControlFlow, time::Duration};
 
 use anyhow::{Context, anyhow, bail};
-use indicatif::ProgressBar;
-use ringsum_aggregator::{Phase, Plan};
-use ringsum_client::credential::Credential;
-use ringsum_client::{Client, MemoryFlash, Outcome};
-use tokio::task::JoinSet;
+use ringsum_aggregator::Phase;
+use ringsum_client::{Client, MemoryFlash, Outcome, credential::Credential};
+use ringsum_host_client::{self as client, Ending, Event, HostClient, HostOptions, Traffic};
+use ringsum_server::{Config, DeadlineSeconds, RoundRequest, Server, open_files};
+use ringsum_tensors::update::{Aggregate, Update};
+use tokio::{sync::watch, task::JoinSet, time::sleep};
 
-use super::{Args, progress};
-use crate::client::{self, Ending, Event, HostClient, HostOptions, Traffic};
-use crate::files::Layout;
-use crate::server::{Config, DeadlineSeconds, RoundRequest, Server, open_files};
-use crate::update::{Aggregate, Update};
+use crate::{Ended, Input, Interrupted, Progress, Simulation};
 
 /// No deadline or timeout is meant to pass: the server is told when a client falls silent.
 const PATIENCE: Duration = Duration::from_secs(86_400);
-
-/// A round that ended with a result.
-pub(super) struct Ended {
-    pub result: Aggregate,
-    /// The clients whose updates are in it.
-    pub roster: Vec<usize>,
-    /// The most that one client sent, and the most that one received.
-    pub most: Traffic,
-}
+const TICK: Duration = Duration::from_millis(100);
 
 /// What one client has to tell.
 struct Finished {
@@ -36,65 +23,69 @@ struct Finished {
     result: Option<anyhow::Result<Aggregate>>,
 }
 
-pub(super) fn run(
-    args: &Args,
-    plan: &Plan,
-    layout: Layout,
-    updates: Vec<Update>,
+pub(crate) async fn run(
+    simulation: Simulation,
+    stop: impl Future<Output = ()>,
+    mut report: impl FnMut(Progress),
 ) -> anyhow::Result<Ended> {
-    open_files::reserve(2 * updates.len())?;
+    let clients = simulation.inputs.len();
+    open_files::reserve(2 * clients)?;
     let state = tempfile::Builder::new().prefix("ringsum-").tempdir();
     let state = state.context("cannot make a temporary directory; set TMPDIR")?;
     let mut config = Config::loopback(state.path());
-    config.limits.max_connections = config.limits.max_connections.max(updates.len() + 1);
+    config.limits.max_connections = config.limits.max_connections.max(clients + 1);
     config.limits.max_staged_bytes = u64::MAX;
     (config.limits.timeout, config.limits.idle_timeout) = (PATIENCE, PATIENCE);
 
-    tokio::runtime::Runtime::new()?.block_on(async {
-        let server = Server::start(config).await?;
-        // An interrupt returns, so that the staged uploads are deleted.
-        let ended = tokio::select! {
-            ended = round(&server, args, plan, layout, updates) => ended,
-            Ok(()) = tokio::signal::ctrl_c() => Err(anyhow!("interrupted")),
-        };
-        server.stop().await;
-        ended
-    })
+    let progress = watch::Sender::new(Progress { phase: Phase::Join, sent: 0 });
+    let ticks = async {
+        loop {
+            let latest = *progress.borrow();
+            report(latest);
+            sleep(TICK).await;
+        }
+    };
+    let server = Server::start(config).await?;
+    let ended = tokio::select! {
+        ended = round(&server, simulation, &progress) => ended,
+        () = stop => Err(Interrupted.into()),
+        never = ticks => never,
+    };
+    server.stop().await;
+    ended
 }
 
 async fn round(
     server: &Server,
-    args: &Args,
-    plan: &Plan,
-    layout: Layout,
-    updates: Vec<Update>,
+    Simulation { request, inputs, layout, clipped, .. }: Simulation,
+    progress: &watch::Sender<Progress>,
 ) -> anyhow::Result<Ended> {
-    let (hub, clients) = (server.hub(), 0..updates.len());
+    let (hub, clients) = (server.hub(), 0..inputs.len());
     let names: Vec<String> = clients.clone().map(|client| client.to_string()).collect();
     let credentials = hub.issue(&names).await?;
-    let request = RoundRequest {
-        options: args.round.clone(),
-        max_weight: Some(args.max_weight()),
-        public_weights: names.iter().cloned().zip(args.public_weights.iter().copied()).collect(),
-        output_client: args.output_client.map(|client| names[client].clone()),
+    let round = RoundRequest {
+        options: request.options.clone(),
+        max_weight: Some(request.max_weight()),
+        public_weights: names.iter().cloned().zip(request.public_weights.iter().copied()).collect(),
+        output_client: request.output_client.map(|client| names[client].clone()),
         deadlines: DeadlineSeconds::each(PATIENCE.as_secs_f64()),
         ..RoundRequest::new(layout)
     };
-    let number = hub.open(request, Vec::new()).await?.round;
+    let number = hub.open(round, Vec::new()).await?.round;
 
     // The result is the one that a client receives, since the server may not see it.
-    let reader = clients.clone().find(|&client| args.silent_before(client).is_none());
-    let bar = progress(plan.upload_bytes() * clients.len() as u64, "{bytes} sent");
+    let reader = clients.clone().find(|&client| request.silent_before(client).is_none());
     let mut tasks = JoinSet::new();
-    for (index, (mut update, credential)) in updates.into_iter().zip(credentials).enumerate() {
-        update.weight = args.weights.get(index).copied().unwrap_or(1);
+    for (index, (Input { mut update, .. }, credential)) in
+        inputs.into_iter().zip(credentials).enumerate()
+    {
+        update.weight = request.weights.get(index).copied().unwrap_or(1);
         update.keep_result = Some(index) == reader;
-        update.precompute = args.precompute;
-        let silent_before = args.silent_before(index);
-        let part = take_part(server.address(), credential, update, silent_before, bar.clone());
+        update.precompute = request.precompute;
+        let silent_before = request.silent_before(index);
+        let part = take_part(server.address(), credential, update, silent_before, progress.clone());
         tasks.spawn(async move { (index, part.await) });
     }
-    bar.enable_steady_tick(Duration::from_millis(200));
 
     let (mut result, mut most) = (None, Traffic::default());
     while let Some(joined) = tasks.join_next().await {
@@ -112,9 +103,10 @@ async fn round(
         bail!("the round was aborted: {reason}");
     }
     let mut roster =
-        status.roster.iter().map(|name| name.parse()).collect::<Result<Vec<_>, _>>()?;
+        status.roster.iter().map(|name| name.parse()).collect::<Result<Vec<usize>, _>>()?;
     roster.sort_unstable();
-    Ok(Ended { result: result.context("no client received the result")??, roster, most })
+    let clipped = roster.iter().map(|&client| clipped[client]).sum();
+    Ok(Ended { result: result.context("no client received the result")??, roster, clipped, most })
 }
 
 async fn take_part(
@@ -122,7 +114,7 @@ async fn take_part(
     credential: Credential,
     update: Update,
     silent_before: Option<Phase>,
-    bar: ProgressBar,
+    progress: watch::Sender<Progress>,
 ) -> anyhow::Result<Finished> {
     // Pages take memory only once they are written, so the pads can have all that they may need.
     let core = Client::new(MemoryFlash::new(2), client::workspace(), update, client::settings())?
@@ -133,8 +125,8 @@ async fn take_part(
     let mut counted = 0;
     let observe = |event: Event<'_>, _: &Update| {
         if let Event::Working { phase, traffic, .. } = event {
-            bar.inc(traffic.sent - std::mem::replace(&mut counted, traffic.sent));
-            bar.set_message(if phase == Phase::Done { "result" } else { phase.name() });
+            let more = traffic.sent - std::mem::replace(&mut counted, traffic.sent);
+            progress.send_modify(|all| *all = Progress { phase, sent: all.sent + more });
         }
         ControlFlow::Continue(())
     };

@@ -1,0 +1,167 @@
+//! `ringsum simulate`.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::Context;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use ringsum_aggregator::Phase;
+use ringsum_simulation::{Dropout, Ended, Input, Progress, Request, Simulation};
+use serde::Serialize;
+
+use super::plan::{Parameters, print};
+use super::signals::StopSignals;
+use crate::files::Output;
+use crate::options::RoundOptions;
+
+const EXAMPLES: &str = "\
+Examples:
+  ringsum simulate client-*.npy --out mean.npy
+  ringsum simulate client-*.safetensors --out mean.safetensors --drop 2@upload,5@finish
+  ringsum simulate a.csv b.csv c.csv --out mean.csv --weights 120,80,400 --clip 100
+  ringsum simulate client-*.npz --out sum.npz --sum --bits 16 --finish key --json";
+
+/// Run a real round over loopback TCP, one client per file
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Each client's update: .npy, .npz, .safetensors, or a table in CSV, TSV or plain text
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
+
+    /// Where the result goes, in the format of its extension
+    #[arg(long, short, value_name = "OUT")]
+    out: PathBuf,
+
+    /// Each client's weight, a whole number that the server does not see
+    #[arg(long, value_name = "W,W,...", value_delimiter = ',', value_parser = parse_weight)]
+    #[arg(allow_hyphen_values = true)]
+    weights: Vec<u32>,
+
+    /// Weights that the server applies; needs --policy strict
+    #[arg(long, value_name = "W,W,...", value_delimiter = ',', value_parser = parse_weight)]
+    #[arg(allow_hyphen_values = true, conflicts_with = "weights")]
+    public_weights: Vec<u32>,
+
+    /// Client I, counted from 0, finishes the round, and the server does not see the result
+    #[arg(long, value_name = "I")]
+    output_client: Option<usize>,
+
+    /// Client I, counted from 0, falls silent before cohort, upload or finish
+    #[arg(long, value_name = "I@PHASE,...", value_delimiter = ',')]
+    drop: Vec<Dropout>,
+
+    /// Clients prepare their pads and shares before they read their updates
+    #[arg(long)]
+    precompute: bool,
+
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    round: RoundOptions,
+}
+
+fn parse_weight(text: &str) -> Result<u32, String> {
+    let advice = "a weight is a whole number from 0 to 4294967295; scale fractions up";
+    text.trim().parse().map_err(|_| advice.into())
+}
+
+/// A bar on a terminal, and nothing elsewhere. It goes when it is dropped.
+fn progress(length: u64, counter: &str) -> ProgressBar {
+    let template = format!("{{msg:8}} {{wide_bar}} {counter} {{elapsed}}");
+    let style = ProgressStyle::with_template(&template).expect("the template is well formed");
+    ProgressBar::new(length).with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
+#[derive(Debug, Serialize)]
+struct Report {
+    #[serde(flatten)]
+    parameters: Parameters,
+    roster: Vec<usize>,
+    total_weight: u64,
+    sum: bool,
+    error_bound: f64,
+    clipped: u64,
+    upload_bytes: u64,
+    download_bytes: u64,
+    seconds: f64,
+    out: String,
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.parameters)?;
+        writeln!(f, "upload       {}", self.parameters.upload(self.upload_bytes))?;
+        writeln!(f, "error bound  {:.2e}, clipping aside", self.error_bound)?;
+        writeln!(
+            f,
+            "result       {}: the {} of {} clients, in {:.2} s",
+            self.out,
+            if self.sum { "sum" } else { "mean" },
+            self.roster.len(),
+            self.seconds
+        )
+    }
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let sum = args.round.sum;
+    let request = Request {
+        options: args.round,
+        weights: args.weights,
+        public_weights: args.public_weights,
+        output_client: args.output_client,
+        dropouts: args.drop,
+        precompute: args.precompute,
+    };
+    request.check(args.files.len())?;
+    let output = Output::new(&args.out, &args.files)?;
+    let simulation = Simulation::new(request, read(&args.files)?)?;
+    output.check(simulation.layout())?;
+    warn(simulation.warnings());
+
+    let (plan, clip, start) = (simulation.plan().clone(), simulation.clip(), Instant::now());
+    let mut ended = play(simulation)?;
+    let seconds = start.elapsed().as_secs_f64();
+    warn(ended.result.warnings());
+    ended.result.write(&output).context("the round is done, but its result was not written")?;
+    let report = Report {
+        parameters: Parameters::new(&plan, clip),
+        total_weight: ended.result.total_weight(),
+        sum,
+        error_bound: ended.result.error_bound(&plan),
+        clipped: ended.clipped,
+        roster: ended.roster,
+        upload_bytes: ended.most.sent,
+        download_bytes: ended.most.received,
+        seconds,
+        out: args.out.display().to_string(),
+    };
+    Ok(print(&report, args.json)?)
+}
+
+fn read(files: &[PathBuf]) -> anyhow::Result<Vec<Input>> {
+    let bar = progress(files.len() as u64, "{pos}/{len} files").with_message("reading");
+    Ok(bar.wrap_iter(files.iter()).map(Input::read).collect::<Result<_, _>>()?)
+}
+
+fn play(simulation: Simulation) -> anyhow::Result<Ended> {
+    let plan = simulation.plan();
+    let bar = progress(plan.upload_bytes() * u64::from(plan.clients()), "{bytes} sent");
+    let show = |Progress { phase, sent }| {
+        bar.set_position(sent);
+        bar.set_message(if phase == Phase::Done { "result" } else { phase.name() });
+    };
+    tokio::runtime::Runtime::new()?.block_on(async {
+        // A signal returns, so that the staged uploads are deleted.
+        let mut stop = StopSignals::new()?;
+        simulation.run(stop.next(), show).await
+    })
+}
+
+fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+}
