@@ -5,7 +5,7 @@ use std::path::Path;
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use super::{CUT, Problem, refuse};
+use super::problem::{CUT, Problem, refuse};
 
 /// A kind of tensor file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]

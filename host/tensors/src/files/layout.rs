@@ -4,7 +4,16 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Dtype, Format, MAX_DIMENSIONS, MAX_TENSORS, MAX_VALUES, Problem, quote, refuse};
+use super::dtype::Dtype;
+use super::format::Format;
+use super::problem::{Problem, quote, refuse};
+
+/// The most values in one file.
+pub const MAX_VALUES: usize = 1 << 28;
+/// The most tensors in one file.
+pub(super) const MAX_TENSORS: usize = 1 << 16;
+/// The most dimensions of one tensor.
+const MAX_DIMENSIONS: usize = 32;
 
 /// One tensor's name, type and shape.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -270,7 +279,10 @@ impl Layout {
         source: &str,
     ) -> Result<Option<Vec<usize>>, Problem> {
         let keys = |layout: &Layout| -> Vec<String> {
-            let words = |name: &String| name.split_whitespace().collect::<Vec<_>>().join(" ");
+            let words = |name: &String| {
+                let words = name.split(|c: char| c.is_whitespace() || c.is_control());
+                words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ")
+            };
             // Through upper case, so that "ß" meets "SS".
             layout.header().iter().map(|name| words(name).to_uppercase().to_lowercase()).collect()
         };

@@ -4,9 +4,12 @@ use std::io::{self, Read, Write};
 
 use npyz::{Endianness, NpyHeader, Order, TypeChar};
 
+use super::copy::copy_exactly;
+use super::dtype::Dtype;
 use super::format::NPY_MAGIC;
-use super::layout::Shape;
-use super::{CUT, Dtype, Layout, MAX_VALUES, Problem, TensorInfo, Tensors, refuse};
+use super::layout::{Layout, MAX_VALUES, Shape, TensorInfo};
+use super::problem::{CUT, Problem, refuse, zeroed};
+use super::tensors::Tensors;
 
 /// NumPy's own limit.
 const MAX_HEADER: usize = 10_000;
@@ -26,9 +29,13 @@ const KINDS: [(Dtype, TypeChar); 11] = [
     (Dtype::U64, TypeChar::Uint),
 ];
 
+pub(super) fn layout(mut file: impl Read, size: u64, max_values: usize) -> Result<Layout, Problem> {
+    Layout::new(vec![Array::open(&mut file, "", size, max_values)?.info])
+}
+
 pub(super) fn read(mut file: impl Read, size: u64, max_values: usize) -> Result<Tensors, Problem> {
     let array = Array::open(&mut file, "", size, max_values)?;
-    let mut data = vec![0; array.info.bytes()];
+    let mut data = zeroed(array.info.bytes())?;
     array.read_values(&mut file, &mut data)?;
     Tensors::new(Layout::new(vec![array.info])?, data)
 }
@@ -187,7 +194,7 @@ pub(super) fn write(
     )?;
 
     if dtype == info.dtype {
-        return super::copy::copy_exactly(data, info.bytes(), out);
+        return copy_exactly(data, info.bytes(), out);
     }
     let mut value = [0; 4];
     for _ in 0..info.values() {

@@ -7,19 +7,29 @@ use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
 use super::format::PICKLE;
+use super::layout::{Layout, MAX_TENSORS};
 use super::npy::{self, Array};
-use super::{Layout, MAX_TENSORS, Problem, Tensors, quote, refuse};
+use super::problem::{Problem, printable, quote, refuse, zeroed};
+use super::tensors::Tensors;
 
 /// Deflate cannot shrink anything further than this.
 const MAX_RATIO: u64 = 1032;
 
-pub(super) fn read(file: impl Read + Seek, size: u64, mut room: usize) -> Result<Tensors, Problem> {
+pub(super) fn layout(file: impl Read + Seek, size: u64, room: usize) -> Result<Layout, Problem> {
     let mut archive = ZipArchive::new(file).map_err(damaged)?;
     let members = members(&mut archive)?;
+    headers(&mut archive, &members, size, room)
+}
 
-    // Every header is checked before any memory is taken for values.
+/// Checks every member's header.
+fn headers(
+    archive: &mut ZipArchive<impl Read + Seek>,
+    members: &[(String, usize)],
+    size: u64,
+    mut room: usize,
+) -> Result<Layout, Problem> {
     let mut infos = Vec::new();
-    for (name, index) in &members {
+    for (name, index) in members {
         let mut member = archive.by_index(*index).map_err(damaged)?;
         let size = member.size();
         let array = Array::open(&mut member, name, size, room).map_err(|why| within(name, why))?;
@@ -30,8 +40,14 @@ pub(super) fn read(file: impl Read + Seek, size: u64, mut room: usize) -> Result
     if layout.bytes() as u64 > size.saturating_mul(MAX_RATIO) {
         return Err(damaged(format!("{size} bytes cannot unpack to {}", layout.bytes())));
     }
+    Ok(layout)
+}
 
-    let mut data = vec![0; layout.bytes()];
+pub(super) fn read(file: impl Read + Seek, size: u64, room: usize) -> Result<Tensors, Problem> {
+    let mut archive = ZipArchive::new(file).map_err(damaged)?;
+    let members = members(&mut archive)?;
+    let layout = headers(&mut archive, &members, size, room)?;
+    let mut data = zeroed(layout.bytes())?;
     let mut offset = 0;
     for ((name, index), info) in members.iter().zip(layout.tensors()) {
         let member = archive.by_index(*index).map_err(damaged)?;
@@ -75,6 +91,7 @@ fn members(archive: &mut ZipArchive<impl Read + Seek>) -> Result<Vec<(String, us
 }
 
 fn damaged(cause: impl std::fmt::Display) -> Problem {
+    let cause = printable(cause);
     Problem(format!("the archive is damaged or cut short ({cause}); copy or save it again"))
 }
 

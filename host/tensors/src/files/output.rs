@@ -6,7 +6,11 @@ use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-use super::{FileError, Format, Layout, Problem, Tensors, npy, npz, refuse, safetensors, text};
+use super::format::Format;
+use super::layout::Layout;
+use super::problem::{FileError, Problem, refuse};
+use super::tensors::Tensors;
+use super::{npy, npz, safetensors, text};
 
 /// A place for a result, checked before the work that makes it begins.
 #[derive(Clone, Debug)]
@@ -59,6 +63,15 @@ impl Output {
     /// Writes atomically the tensors whose bytes are in `data`, without holding them in memory.
     pub fn write_from(&self, layout: &Layout, data: impl Read + Seek) -> Result<(), FileError> {
         write_atomically(&self.path, |file| encode(layout, data, self.format, file))
+    }
+}
+
+impl Tensors {
+    /// The bytes of a file in `format`.
+    pub fn to_bytes(&self, format: Format) -> Result<Vec<u8>, Problem> {
+        let mut file = Cursor::new(Vec::new());
+        encode(self.layout(), Cursor::new(self.data()), format, &mut file)?;
+        Ok(file.into_inner())
     }
 }
 

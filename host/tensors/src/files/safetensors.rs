@@ -7,7 +7,10 @@ use safetensors::Dtype as Stored;
 use safetensors::tensor::{Metadata, TensorInfo as StoredInfo};
 
 use super::copy::copy_exactly;
-use super::{CUT, Dtype, Layout, Problem, TensorInfo, Tensors, quote, refuse};
+use super::dtype::Dtype;
+use super::layout::{Layout, TensorInfo};
+use super::problem::{CUT, Problem, quote, refuse, zeroed};
+use super::tensors::Tensors;
 
 /// Room for the most tensors that we take, with long names.
 const MAX_HEADER: u64 = 16 << 20;
@@ -28,11 +31,12 @@ const TYPES: [(Dtype, Stored); 13] = [
     (Dtype::U8, Stored::BOOL),
 ];
 
-pub(super) fn read(
-    mut file: impl Read + Seek,
-    size: u64,
-    mut room: usize,
-) -> Result<Tensors, Problem> {
+pub(super) fn layout(mut file: impl Read, size: u64, room: usize) -> Result<Layout, Problem> {
+    header(&mut file, size, room).map(|(layout, _)| layout)
+}
+
+/// The layout, and where in the file each of its tensors begins.
+fn header(file: &mut impl Read, size: u64, mut room: usize) -> Result<(Layout, Vec<u64>), Problem> {
     let mut length = [0; 8];
     file.read_exact(&mut length)?;
     let length = u64::from_le_bytes(length);
@@ -73,11 +77,17 @@ pub(super) fn read(
     if present > needed {
         refuse!("{} bytes follow the last tensor; save it again", present - needed);
     }
+    let begins = |info: &TensorInfo| start + stored[&info.name].data_offsets.0 as u64;
+    let starts = layout.tensors().iter().map(begins).collect();
+    Ok((layout, starts))
+}
 
-    let mut data = vec![0; layout.bytes()];
+pub(super) fn read(mut file: impl Read + Seek, size: u64, room: usize) -> Result<Tensors, Problem> {
+    let (layout, starts) = header(&mut file, size, room)?;
+    let mut data = zeroed(layout.bytes())?;
     let mut offset = 0;
-    for info in layout.tensors() {
-        file.seek(SeekFrom::Start(start + stored[&info.name].data_offsets.0 as u64))?;
+    for (info, start) in layout.tensors().iter().zip(starts) {
+        file.seek(SeekFrom::Start(start))?;
         file.read_exact(&mut data[offset..][..info.bytes()])?;
         offset += info.bytes();
     }

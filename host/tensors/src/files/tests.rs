@@ -1,6 +1,8 @@
 //! The binary formats, against files that NumPy and Python's safetensors wrote.
 
-use std::io::Write;
+use std::fs;
+use std::io::{Cursor, Write};
+use std::path::Path;
 
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
@@ -194,6 +196,46 @@ fn claims_beyond_the_limits_are_refused_from_the_header() {
     assert_unreadable(&safetensors(header, &[]), "tensor \"w\" claims the shape (9999999999,)");
     for name in ["plain.npy", "forms.npz", "types.safetensors"] {
         assert_refused(Tensors::from_bytes(&fixture(name), None, 23), "passes the limit");
+    }
+}
+
+#[test]
+fn a_layout_is_read_without_the_values() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("file");
+    let files = ["plain.npy", "forms.npz", "types.safetensors"].map(fixture);
+    for bytes in files.iter().map(Vec::as_slice).chain([&b"a;b\n0,5;1.234,5\n"[..]]) {
+        fs::write(&path, bytes).unwrap();
+        assert_eq!(&Layout::read(&path).unwrap(), read(bytes).layout());
+    }
+    // Only a read of the values meets the archive's checksum.
+    let mut archive = zip(&[("w.npy", &array("'|u1'", "(99999,)", &[0; 99_999]))]);
+    archive[90_000] ^= 1;
+    fs::write(&path, archive).unwrap();
+    assert_eq!(Layout::read(&path).unwrap(), layout(&[("w", Dtype::U8, &[99_999])]));
+    assert_refused(Tensors::read(&path), "the archive is damaged");
+}
+
+#[test]
+fn short_memory_is_an_error() {
+    assert_refused(zeroed(1 << 62), "not enough memory for its 4611686018427387904 bytes");
+}
+
+#[test]
+fn control_characters_reach_no_message_and_no_table() {
+    let table = read(b"\x1b[2Ja\x07,b\xc2\x9b\n0.5,1.5\n");
+    let written = table.to_bytes(Format::Csv).unwrap();
+    assert_eq!(str::from_utf8(&written).unwrap(), "\u{feff} [2Ja ,b \n0.5,1.5\n");
+    read(&written).layout().check_match(table.layout(), "the input").unwrap();
+
+    let strange = |bytes: &[u8]| Tensors::from_bytes(bytes, None, 9).unwrap_err();
+    for problem in [
+        table.layout().check_match(read(b"a,b\n0.5,1.5\n").layout(), "a.csv").unwrap_err(),
+        strange(&safetensors(r#"{"w":{"dtype":"\u001b[2J"}}"#, &[])),
+        strange(&zip(&[("\x1b[2J.npy", b"")])),
+        crate::update::Description::from_bytes(br#"{"layout":{"\u001b[2J":1}}"#).unwrap_err(),
+    ] {
+        assert!(problem.0.contains("[2J") && !problem.0.contains(char::is_control), "{problem:?}");
     }
 }
 

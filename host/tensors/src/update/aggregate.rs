@@ -12,8 +12,10 @@ use ringsum_aggregator::Plan;
 use ringsum_client::Encoding;
 use tempfile::SpooledTempFile;
 
-use super::{Description, spool, spool_failed};
-use crate::files::{Dtype, FileError, Format, Layout, Output, Problem, Tensors, encode, refuse};
+use super::description::Description;
+use super::spool::{spool, spool_failed};
+use crate::files::problem::refuse;
+use crate::files::{Dtype, FileError, Format, Layout, Output, Problem, Tensors, encode, zeroed};
 
 /// Bytes gathered before they go to the spool.
 const BATCH: usize = 1 << 16;
@@ -252,8 +254,8 @@ impl Aggregate {
 
     /// The result in memory.
     pub fn into_tensors(mut self) -> Result<Tensors, Problem> {
-        let mut data = Vec::with_capacity(self.layout.bytes());
-        self.data.rewind().and_then(|()| self.data.read_to_end(&mut data)).map_err(spool_failed)?;
+        let mut data = zeroed(self.layout.bytes())?;
+        self.data.rewind().and_then(|()| self.data.read_exact(&mut data)).map_err(spool_failed)?;
         Tensors::new(self.layout, data)
     }
 }

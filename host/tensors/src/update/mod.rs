@@ -5,48 +5,18 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use ringsum_client::{Announcement, Application, Attachment, Encoding};
-use serde::{Deserialize, Serialize};
 use tempfile::SpooledTempFile;
 
-use crate::files::{Dtype, FileError, Layout, Output, Problem, TensorInfo, Tensors, refuse};
+use crate::files::problem::refuse;
+use crate::files::{Dtype, FileError, Output, Problem, TensorInfo, Tensors};
 
 mod aggregate;
+mod description;
+mod spool;
 
 pub use aggregate::{Aggregate, Collector};
-
-/// The longest [`Description`] that a client takes in.
-pub const MAX_DESCRIPTION: usize = 32 << 20;
-
-/// Holds small models and results in memory, and larger ones in an unnamed temporary file.
-fn spool() -> SpooledTempFile {
-    SpooledTempFile::new(4 << 20)
-}
-
-fn spool_failed(error: io::Error) -> Problem {
-    Problem(format!("cannot use a temporary file ({error}); make room, or set TMPDIR"))
-}
-
-/// What a round's layout attachment holds, as JSON.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Description {
-    /// The tensors of an update, and of the model.
-    pub layout: Layout,
-    /// Whether the result is the sum, and not the mean.
-    pub sum: bool,
-}
-
-impl Description {
-    /// The attachment's bytes.
-    pub fn to_bytes(&self) -> Vec<u8> {
-        serde_json::to_vec(self).expect("names and numbers always serialise")
-    }
-
-    /// Reads an attachment.
-    pub fn from_bytes(bytes: &[u8]) -> Result<Self, Problem> {
-        serde_json::from_slice(bytes)
-            .map_err(|error| Problem(format!("the round's layout cannot be read: {error}")))
-    }
-}
+pub use description::{Description, MAX_DESCRIPTION};
+use spool::{spool, spool_failed};
 
 /// The signed bits that hold `value`.
 fn signed_bits(value: i128) -> u32 {

@@ -6,7 +6,7 @@ use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use crate::files::{Problem, refuse};
+use crate::files::problem::{Problem, refuse};
 
 /// How much of a file's start is looked at to tell its form.
 pub(super) const SAMPLE: u64 = 1 << 20;

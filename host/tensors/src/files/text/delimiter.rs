@@ -1,6 +1,6 @@
 //! What separates a table's cells, told from its first rows.
 
-use crate::files::{Problem, quote, refuse};
+use crate::files::problem::{Problem, quote, refuse};
 
 /// The delimiter that a line such as `sep=;` declares, as spreadsheets read it.
 pub(super) fn declared(sample: &str) -> Option<u8> {

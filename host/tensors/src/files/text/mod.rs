@@ -6,21 +6,45 @@
 
 use std::io::{self, Read, Seek, Write};
 
-use super::{Layout, Problem, Tensors};
+use super::layout::Layout;
+use super::problem::Problem;
+use super::tensors::Tensors;
 
 mod decode;
 mod delimiter;
+mod name;
 mod number;
 mod table;
 #[cfg(test)]
 mod tests;
 
+use name::as_text;
 use table::Table;
 
-/// A spreadsheet takes a cell that begins with one of these for a formula.
-const FORMULA: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
+pub(super) fn layout(file: impl Read + Seek, max_values: usize) -> Result<Layout, Problem> {
+    Ok(scan(file, max_values, false)?.0.finish()?.0)
+}
 
-pub(super) fn read(mut file: impl Read + Seek, max_values: usize) -> Result<Tensors, Problem> {
+pub(super) fn read(file: impl Read + Seek, max_values: usize) -> Result<Tensors, Problem> {
+    let (table, guessed) = scan(file, max_values, true)?;
+    let (layout, data) = table.finish()?;
+    let mut tensors = Tensors::new(layout, data)?;
+    if let Some(encoding) = guessed
+        && tensors.layout().header().iter().any(|name| !name.is_ascii())
+    {
+        tensors.warning = Some(format!(
+            "it is not UTF-8, so its header was read as {encoding}; if that is wrong, save it as UTF-8"
+        ));
+    }
+    Ok(tensors)
+}
+
+/// Goes through the file, and may `keep` its values. Also names the encoding, if that is a guess.
+fn scan(
+    mut file: impl Read + Seek,
+    max_values: usize,
+    keep: bool,
+) -> Result<(Table, Option<&'static str>), Problem> {
     let (encoding, guessed) = decode::encoding(&mut file)?;
     let mut sample = Vec::new();
     decode::lines(&mut file, encoding)?.take(decode::SAMPLE).read_to_end(&mut sample)?;
@@ -29,7 +53,7 @@ pub(super) fn read(mut file: impl Read + Seek, max_values: usize) -> Result<Tens
     let delimiter = declared.map_or_else(|| delimiter::detect(&sample), Ok)?;
 
     let mut pass = |thousands| {
-        let mut table = Table::new(delimiter, thousands, max_values);
+        let mut table = Table::new(delimiter, thousands, max_values, keep);
         let mut reader = csv::ReaderBuilder::new()
             .has_headers(false)
             .flexible(true)
@@ -49,15 +73,7 @@ pub(super) fn read(mut file: impl Read + Seek, max_values: usize) -> Result<Tens
         drop(table);
         table = pass(Some(mark))?;
     }
-
-    let mut tensors = table.finish()?;
-    if guessed && tensors.layout.header().iter().any(|name| !name.is_ascii()) {
-        tensors.warning = Some(format!(
-            "it is not UTF-8, so its header was read as {}; if that is wrong, save it as UTF-8",
-            encoding.name()
-        ));
-    }
-    Ok(tensors)
+    Ok((table, guessed.then(|| encoding.name())))
 }
 
 /// Writes the one tensor of `layout`, a vector as a column.
@@ -90,18 +106,4 @@ pub(super) fn write(
         out.write_all(&[if index % columns == 0 { b'\n' } else { delimiter }])?;
     }
     Ok(())
-}
-
-/// Whether a spreadsheet would take `name` for something other than text.
-fn needs_apostrophe(name: &str) -> bool {
-    name.trim_start_matches(' ').starts_with(FORMULA) || number::is_meant_as_number(name)
-}
-
-fn as_text(name: &str) -> String {
-    if needs_apostrophe(name) { format!("'{name}") } else { name.into() }
-}
-
-/// Undoes [`as_text`].
-fn from_text(cell: &str) -> &str {
-    cell.strip_prefix('\'').filter(|name| needs_apostrophe(name)).unwrap_or(cell)
 }

@@ -3,8 +3,11 @@
 use csv::StringRecord;
 
 use super::delimiter::has_leading_zero;
+use super::name::from_text;
 use super::number::{self, Number, is_meant_as_number};
-use crate::files::{Dtype, Layout, Problem, TensorInfo, Tensors, quote, refuse};
+use crate::files::dtype::Dtype;
+use crate::files::layout::{Layout, TensorInfo};
+use crate::files::problem::{Problem, quote, refuse};
 
 /// The most lines of text above the first row of numbers.
 const MAX_TITLES: usize = 1000;
@@ -51,11 +54,13 @@ pub(super) struct Table {
     counts_columns: bool,
     point: Uses,
     comma: Uses,
-    data: Vec<u8>,
+    values: usize,
+    /// Their bytes, if they are kept.
+    data: Option<Vec<u8>>,
 }
 
 impl Table {
-    pub fn new(delimiter: u8, thousands: Option<char>, max_values: usize) -> Self {
+    pub fn new(delimiter: u8, thousands: Option<char>, max_values: usize, keep: bool) -> Self {
         Self {
             delimiter,
             thousands,
@@ -66,7 +71,8 @@ impl Table {
             counts_columns: false,
             point: Uses::default(),
             comma: Uses::default(),
-            data: Vec::new(),
+            values: 0,
+            data: keep.then(Vec::new),
         }
     }
 
@@ -100,7 +106,8 @@ impl Table {
             return Ok(());
         };
 
-        if self.data.len() / 8 + columns.len() > self.max_values {
+        self.values += columns.len();
+        if self.values > self.max_values {
             refuse!(
                 "line {line}: the table passes the limit of {} values; split it over several rounds",
                 self.max_values
@@ -108,7 +115,10 @@ impl Table {
         }
         for (column, text) in cells().enumerate().take(columns.end).skip(columns.start) {
             let value = self.value(line, column, text)?;
-            self.data.extend(value.to_le_bytes());
+            if let Some(data) = &mut self.data {
+                data.try_reserve(8).map_err(std::io::Error::from)?;
+                data.extend(value.to_le_bytes());
+            }
         }
         if start < columns.start {
             return Err(not_a_number(&Cell {
@@ -202,8 +212,7 @@ impl Table {
                 filled.start + 1
             );
         }
-        self.header =
-            last.cells[named..].iter().map(|cell| super::from_text(cell).into()).collect();
+        self.header = last.cells[named..].iter().map(|cell| from_text(cell).into()).collect();
         Ok(named..filled.end)
     }
 
@@ -270,7 +279,8 @@ impl Table {
         Ok(thousands)
     }
 
-    pub fn finish(self) -> Result<Tensors, Problem> {
+    /// The layout, and the values if they were kept.
+    pub fn finish(self) -> Result<(Layout, Vec<u8>), Problem> {
         let Some((columns, line)) = &self.body else { return Err(self.no_numbers()) };
         if self.counts_columns && (self.point.decimal.is_some() || self.comma.decimal.is_some()) {
             refuse!(
@@ -278,9 +288,12 @@ impl Table {
                  values; remove it (in pandas, header=False), or write its first value as 0.0"
             );
         }
-        let shape = vec![self.data.len() / 8 / columns.len(), columns.len()];
+        let shape = vec![self.values / columns.len(), columns.len()];
         let info = TensorInfo { name: String::new(), dtype: Dtype::F64, shape };
-        Tensors::new(Layout::new(vec![info])?.with_columns(Some(self.header))?, self.data)
+        Ok((
+            Layout::new(vec![info])?.with_columns(Some(self.header))?,
+            self.data.unwrap_or_default(),
+        ))
     }
 
     fn no_numbers(&self) -> Problem {
