@@ -47,6 +47,7 @@ pub use error::Error;
 pub use round::update::{Application, Attachment};
 pub use round::{Client, Outcome, Settings, Step};
 pub use scheme::encoding::{Encoding, Shape};
+pub use scheme::quantiser::Quantiser;
 pub use storage::flash::NoFlash;
 #[cfg(feature = "std")]
 pub use storage::flash::{FileFlash, MemoryFlash};

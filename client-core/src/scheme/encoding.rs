@@ -2,6 +2,8 @@
 
 use sha3::{Digest, Sha3_256};
 
+use super::quantiser::Quantiser;
+
 /// How a round turns numbers into plaintext integers.
 ///
 /// Under BFV a sum comes back exactly. Under CKKS the scale is part of the plaintext, and a sum comes
@@ -34,8 +36,20 @@ impl Encoding {
         self.limit > i32::MAX.into()
     }
 
+    /// The encoding of a tensor that has a clip of its own, which is positive and finite.
+    #[must_use]
+    pub fn with_clip(&self, clip: f64) -> Self {
+        Self { clip, ..*self }
+    }
+
+    /// Turns `f32` into plaintexts in constant time. Making one takes a division: keep it.
+    pub fn f32_quantiser(&self) -> Quantiser {
+        Quantiser::new(self.clip, self.limit)
+    }
+
     /// Turns floats into plaintexts: clipped, scaled, and rounded to the nearest. NaN gives 0.
-    /// Only for a round that is not [wide](Self::is_wide).
+    /// Only for a round that is not [wide](Self::is_wide). A core without an `f64` unit takes ten
+    /// times as long as with [`Self::f32_quantiser`], and a time that depends on the value.
     pub fn quantiser(&self) -> impl Fn(f64) -> i32 + use<> {
         let limit = self.limit.min(i32::MAX.into()) as f64;
         let scale = limit / self.clip;

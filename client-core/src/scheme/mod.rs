@@ -17,6 +17,7 @@ mod decode;
 pub(crate) mod encoding;
 mod engine;
 mod plain;
+pub(crate) mod quantiser;
 mod sum;
 #[cfg(test)]
 mod tests;

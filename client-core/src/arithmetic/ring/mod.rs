@@ -11,6 +11,7 @@ mod portable;
 mod word;
 
 pub(crate) use modulus::{Factor, Modulus, WideFactor};
+pub(crate) use word::sign_mask;
 
 /// Values travel in strips of this many. A strip packs into whole words at any limb width.
 pub const STRIP: usize = 32;

@@ -9,7 +9,7 @@ pub(super) use long::{mul, mul_add};
 
 /// All ones if `x` is negative, else zero, with that fact hidden from the optimiser.
 #[inline(always)]
-pub(super) fn sign_mask(x: i32) -> i32 {
+pub(crate) fn sign_mask(x: i32) -> i32 {
     let mut mask = (x >> 31) as isize;
     core::cfg_select! {
         any(target_arch = "arm", target_arch = "aarch64", target_arch = "x86_64") => {
