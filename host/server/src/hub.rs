@@ -180,7 +180,9 @@ impl Hub {
                 _ if number == 0 || number > newest => {
                     format!("there is no round {number}; the newest is {newest}")
                 }
-                _ => format!("round {number} was deleted; `serve --keep-rounds` keeps more"),
+                _ => format!(
+                    "round {number} was deleted, or never opened; `serve --keep-rounds` keeps more"
+                ),
             })
         })?;
         Session::restore(number, record, number == newest, &self.directory.rounds(), &self.store)
@@ -203,8 +205,9 @@ impl Hub {
 
     /// Deletes the rounds past `--keep-rounds`, and whatever files a crash left behind.
     fn tidy(&self, running: Option<u64>) -> Result<(), Error> {
-        let first = self.newest().saturating_sub(self.limits.keep_rounds.max(1) - 1);
-        if self.numbers().first().is_some_and(|&oldest| oldest < first) {
+        let (numbers, keep) = (self.numbers(), self.limits.keep_rounds.max(1) as usize);
+        if numbers.len() > keep {
+            let first = numbers[numbers.len() - keep];
             self.store.prune(first)?;
             let mut rounds = lock(&self.rounds);
             rounds.kept.retain(|&number, _| number >= first);

@@ -12,6 +12,7 @@
 
 mod clock;
 mod connection;
+mod deadlines;
 mod directory;
 mod driver;
 mod error;
@@ -45,6 +46,7 @@ use tokio::{
 };
 use tracing::warn;
 
+pub use deadlines::DeadlineSeconds;
 pub use directory::{Directory, Endpoints, read_token, sync_directory};
 pub use error::Error;
 pub use hub::Hub;
@@ -52,7 +54,7 @@ pub use limits::{Limits, check_model};
 pub use operator::new_credential;
 pub use registry::{MAX_MEMBERS, Registry, check_name};
 pub use remote::{Remote, RemoteError};
-pub use request::{DeadlineSeconds, RoundRequest, StandingRole};
+pub use request::{RoundRequest, StandingRole};
 pub use status::{ClientStatus, RoundStatus};
 pub use store::Member;
 

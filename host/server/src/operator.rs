@@ -16,6 +16,8 @@ use ringsum_tensors::update::{Aggregate, Collector, Description};
 
 /// Sums read at a time, under the round's lock.
 const CHUNK: usize = 1 << 14;
+/// The highest number that an operator may choose. Clients never go back, so room must stay above.
+const HIGHEST_NUMBER: u64 = 1_000_000_000_000_000;
 
 /// Makes a credential for the server with this key, and the member to enroll for it.
 pub fn new_credential(name: &str, server_key: [u8; 32]) -> (Credential, Member) {
@@ -81,7 +83,7 @@ impl Hub {
                 last.number
             )));
         }
-        let number = self.newest() + 1;
+        let number = self.next_number(request.number)?;
         let spec = request.spec(self, number, model)?;
         let staged = spec.staged_bytes(Area::Uploads) + spec.staged_bytes(Area::Result);
         if staged > self.limits.max_staged_bytes {
@@ -99,6 +101,17 @@ impl Hub {
         self.gate.crowding(seats as usize).inspect(|advice| warn!(round = number, "{advice}"));
         self.launch(session);
         Ok(number)
+    }
+
+    /// The number for a new round: the one `wanted`, or the next.
+    fn next_number(&self, wanted: Option<u64>) -> Result<u64, Error> {
+        match (wanted, self.newest() + 1) {
+            (None, next) => Ok(next),
+            (Some(wanted), next) if (next..=HIGHEST_NUMBER).contains(&wanted) => Ok(wanted),
+            (Some(wanted), next) => Err(Error::Invalid(format!(
+                "round numbers only rise: --number is from {next} to {HIGHEST_NUMBER}, not {wanted}"
+            ))),
+        }
     }
 
     /// A round as the disk has it.

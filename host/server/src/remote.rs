@@ -7,7 +7,7 @@ use ureq::{Agent, Body, SendBody, http::Response};
 use zeroize::Zeroizing;
 
 use super::{
-    Member, RoundRequest, RoundStatus, check_model,
+    Error, Member, RoundRequest, RoundStatus, check_model,
     http::{About, ERROR_BOUND, Members, Names},
 };
 use ringsum_tensors::files::Format;
@@ -78,9 +78,10 @@ impl Remote {
 
     /// Opens the next round. `model` is empty, or the values' bytes for the request's layout.
     pub fn open(&self, request: &RoundRequest, model: &[u8]) -> Result<RoundStatus, RemoteError> {
+        let refused = |error: Error| RemoteError::Refused(error.to_string());
+        request.check_finite().map_err(refused)?;
         // A server that refuses a large body hangs up on it, and its reason would be lost.
-        let fits = check_model(model.len(), self.about()?.max_model_bytes);
-        fits.map_err(|error| RemoteError::Refused(error.to_string()))?;
+        check_model(model.len(), self.about()?.max_model_bytes).map_err(refused)?;
         self.json(self.post("rounds", request, model)?)
     }
 

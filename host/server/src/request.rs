@@ -1,21 +1,16 @@
 //! The operator's request for a round, and its way to a [`Spec`].
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
-use ringsum_aggregator::{Cohort, Deadlines, Plan, Spec, Standing};
+use ringsum_aggregator::{Cohort, Plan, Spec, Standing};
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Hub, check_model};
+use super::{DeadlineSeconds, Error, Hub, check_model};
 use crate::options::RoundOptions;
 use ringsum_tensors::{files::Layout, update::Description};
 
-const DEFAULT_DEADLINE: f64 = 60.0;
-/// Uploading includes fetching the model and training.
-const DEFAULT_UPLOAD_DEADLINE: f64 = 600.0;
-const LONGEST_DEADLINE: f64 = 30.0 * 86_400.0;
-
 /// A round to open: the JSON of `POST /v1/rounds`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RoundRequest {
     /// The tensors of an update.
@@ -37,6 +32,9 @@ pub struct RoundRequest {
     /// How long each phase may last.
     #[serde(default)]
     pub deadlines: DeadlineSeconds,
+    /// Its number, above the newest. The default is the next.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub number: Option<u64>,
 }
 
 /// A round's part in a standing cohort.
@@ -47,53 +45,6 @@ pub enum StandingRole {
     Found,
     /// Exchange no keys: use those of the cohort that was founded last
     Resume,
-}
-
-/// Seconds for each phase. A phase ends sooner once everyone has answered.
-#[derive(Clone, Copy, Debug, Default, clap::Args, Serialize, Deserialize)]
-#[command(next_help_heading = "Deadlines, in seconds", about = None, long_about = None)]
-#[serde(default, deny_unknown_fields)]
-pub struct DeadlineSeconds {
-    /// For every phase without one of its own [default: 60, and 600 to upload]
-    #[arg(long = "deadline", value_name = "SECONDS")]
-    pub each: Option<f64>,
-    /// For joining
-    #[arg(long = "join-deadline", value_name = "SECONDS")]
-    pub join: Option<f64>,
-    /// For sealing shares to neighbours
-    #[arg(long = "cohort-deadline", value_name = "SECONDS")]
-    pub cohort: Option<f64>,
-    /// For fetching the model, training and uploading; also for an output client to seal
-    #[arg(long = "upload-deadline", value_name = "SECONDS")]
-    pub upload: Option<f64>,
-    /// For the partial decryption or the key
-    #[arg(id = "finish-deadline", long, value_name = "SECONDS")]
-    pub finish: Option<f64>,
-    /// For recovering clients that fell silent after their upload
-    #[arg(long = "recover-deadline", value_name = "SECONDS")]
-    pub recover: Option<f64>,
-}
-
-impl DeadlineSeconds {
-    /// The same time for every phase.
-    pub fn each(seconds: f64) -> Self {
-        Self { each: Some(seconds), ..Self::default() }
-    }
-
-    fn resolve(&self) -> Result<Deadlines, Error> {
-        let time = |own: Option<f64>, default| match own.or(self.each).unwrap_or(default) {
-            seconds @ 0.001..=LONGEST_DEADLINE => Ok(Duration::from_secs_f64(seconds)),
-            seconds => Err(Error::Invalid(format!(
-                "a deadline is from 0.001 to {LONGEST_DEADLINE} seconds, not {seconds}"
-            ))),
-        };
-        let mut deadlines = Deadlines::each(time(self.join, DEFAULT_DEADLINE)?);
-        deadlines.cohort = time(self.cohort, DEFAULT_DEADLINE)?;
-        deadlines.upload = time(self.upload, DEFAULT_UPLOAD_DEADLINE)?;
-        deadlines.finish = time(self.finish, DEFAULT_DEADLINE)?;
-        deadlines.recover = time(self.recover, DEFAULT_DEADLINE)?;
-        Ok(deadlines)
-    }
 }
 
 impl RoundRequest {
@@ -108,6 +59,22 @@ impl RoundRequest {
             output_client: None,
             standing: None,
             deadlines: DeadlineSeconds::default(),
+            number: None,
+        }
+    }
+
+    /// Refuses infinities and NaN. JSON writes them as `null`, which a server reads as the default.
+    pub(super) fn check_finite(&self) -> Result<(), Error> {
+        let RoundOptions { clip, corrupt, lost, .. } = self.options;
+        let options = [("--clip", clip), ("--corrupt", corrupt), ("--lost", lost)];
+        for (option, number) in options.into_iter().chain(self.deadlines.given()) {
+            if let Some(number) = number.filter(|number| !number.is_finite()) {
+                return Err(invalid(format!("{option} must be a finite number, not {number}")));
+            }
+        }
+        match serde_json::to_value(self).and_then(serde_json::from_value::<Self>) {
+            Ok(carried) if carried == *self => Ok(()),
+            _ => Err(invalid("every number among the round's options must be finite")),
         }
     }
 
@@ -142,7 +109,7 @@ impl RoundRequest {
         let mut spec = Spec::new(number, plan, self.layout.digest());
         spec.layout = Description { layout: self.layout.clone(), sum: self.options.sum }.to_bytes();
         spec.model = model;
-        spec.deadlines = self.deadlines.resolve()?;
+        spec.deadlines = self.deadlines.resolve(&spec.plan)?;
         spec.enrolled = enrolled.max(seats);
         spec.public_weights = public_weights;
         spec.output_client = self.output_client.as_ref().map(|n| hub.registry.id(n)).transpose()?;

@@ -151,3 +151,33 @@ fn clients_are_asked_for_frames_that_the_server_takes() {
     served.run("round open --like mean.npy --out out.npy");
     served.assert_mean("out.npy", &[1; 3]);
 }
+
+#[test]
+fn a_round_number_can_be_raised_and_that_deletes_nothing() {
+    let served = Served::with(3, "true", "--keep-rounds 3");
+    let _clients = served.clients(0..3, "client-#.npy --rounds 0");
+    served.run("round open --like mean.npy --wait");
+    assert_eq!(served.json("round open --like mean.npy --wait --number 5000")["round"], 5000);
+    served.refuse("round open --like mean.npy --number 5000", "--number is from 5001");
+    served.refuse(&format!("round open --like mean.npy --number {}", u64::MAX), "--number is from");
+    assert_eq!(served.json("round open --like mean.npy --wait")["round"], 5001);
+    served.run("round result 1 --out out.npy");
+    served.assert_mean("out.npy", &[1; 3]);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn only_the_header_of_a_file_to_be_like_is_read() {
+    let served = Served::with(3, "true", "--max-values 1000");
+    let header = "{'descr': '<f4', 'fortran_order': False, 'shape': (268435456,), }";
+    let header = [b"\x93NUMPY\x01\x00\x76\x00", format!("{header:117}\n").as_bytes()].concat();
+    fs::write(served.path("huge.npy"), header).unwrap();
+    let file = fs::File::options().write(true).open(served.path("huge.npy")).unwrap();
+    file.set_len(128 + (1 << 30)).unwrap();
+    for (option, says) in [("--like", "268435456 values"), ("--model", "memory")] {
+        let script = format!("ulimit -v 800000 && exec \"$0\" round open {option} huge.npy");
+        let mut shell = std::process::Command::new("sh");
+        shell.args(["-c", &script, env!("CARGO_BIN_EXE_ringsum")]).current_dir(served.path(""));
+        Process::spawn(&mut shell).fail(says);
+    }
+}

@@ -151,6 +151,12 @@ fn a_round_past_a_limit_is_refused_with_the_way_out() {
     served.refuse("round open --model nan.npy", "NaN");
     served.refuse("round open --values 9 --deadline 0", "a deadline is from");
     served.refuse("round open --values 9 --clip 0", "--clip must be a positive");
+    for option in ["clip", "corrupt", "lost", "deadline", "upload-deadline"] {
+        for number in ["inf", "nan", "1e999"] {
+            served.refuse(&format!("round open --values 9 --{option} {number}"), "finite");
+        }
+    }
+    served.refuse("round open --values 9 --deadline 1e308", "not 1e308\n");
     served.refuse("round open --values 9 --clients 2", "at least 3 clients");
     served.refuse("round open --values 9 --output-client nobody", "nobody is not enrolled");
     served.refuse("round status", "no round has been opened");

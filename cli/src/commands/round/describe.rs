@@ -1,0 +1,51 @@
+//! A round's status in words.
+
+use std::io::{self, Write};
+
+use ringsum_aggregator::Phase;
+
+use crate::server::RoundStatus;
+
+/// How many clients the phase waits for.
+pub fn expected(status: &RoundStatus) -> usize {
+    if status.phase == Phase::Join { status.seats as usize } else { status.active }
+}
+
+pub fn time_left(status: &RoundStatus) -> String {
+    status.seconds_left.map_or(String::new(), |seconds| format!(", {seconds:.0} s left"))
+}
+
+pub fn describe(status: &RoundStatus, everyone: bool, out: &mut impl Write) -> io::Result<()> {
+    let RoundStatus { round, phase, answered, lost, seats, .. } = status;
+    write!(out, "round {round}: {phase}")?;
+    match (phase, &status.abort) {
+        (_, Some(reason)) => writeln!(out, ": {reason}")?,
+        (Phase::Done, _) => {
+            let result = if status.sum { "sum" } else { "mean" };
+            write!(out, ", the {result} of {} updates from {seats} seats", status.roster.len())?;
+            match status.error_bound {
+                Some(bound) => writeln!(out, ", with an error bound of {bound:.1e}")?,
+                None => writeln!(out)?,
+            }
+        }
+        _ => {
+            let (expected, left) = (expected(status), time_left(status));
+            writeln!(out, ", {answered} of {expected} answered, {lost} lost{left}")?;
+        }
+    }
+    let listed = || status.clients.iter().filter(|client| everyone || client.lost.is_some());
+    let width = listed().map(|client| client.name.chars().count()).max().unwrap_or(0);
+    for client in listed() {
+        write!(out, "  {:width$}  ", client.name)?;
+        match &client.lost {
+            Some(why) if client.on_roster => {
+                writeln!(out, "lost in {}, after its upload: {why}", client.phase)?;
+            }
+            Some(why) => writeln!(out, "lost in {}: {why}", client.phase)?,
+            None if phase.is_over() => writeln!(out, "{phase}")?,
+            None if client.answered => writeln!(out, "{phase}: answered")?,
+            None => writeln!(out, "{phase}: awaited")?,
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,99 @@
+//! `ringsum round`.
+
+mod describe;
+mod follow;
+mod open;
+mod seats;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::bail;
+
+use super::target::Target;
+use crate::files::Output;
+use describe::describe;
+use follow::{follow, save, warn};
+use open::Open;
+
+const EXAMPLES: &str = "\
+Examples:
+  ringsum round open --like update.npy --out mean.npy    open a round, follow it, save the mean
+  ringsum round open --model global.safetensors --clients 1000 --max-weight 5000
+  ringsum round status --clients
+  ringsum round result --out mean.safetensors
+  ringsum round abort";
+
+/// Open, follow and end rounds
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+    /// Print the round's status on stdout as one JSON object
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Action {
+    Open(Box<Open>),
+    /// Show where a round is, and who was lost and why
+    Status {
+        /// The round's number [default: the newest]
+        round: Option<u64>,
+        /// Follow the round to its end, and fail if it is aborted
+        #[arg(long)]
+        wait: bool,
+        /// List every client, and not only those that were lost
+        #[arg(long)]
+        clients: bool,
+    },
+    /// Wait for a round, and save its result
+    Result {
+        /// The round's number [default: the newest]
+        round: Option<u64>,
+        /// The file to write, in the format of its extension
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+    /// End a round without a result
+    Abort {
+        /// The round's number [default: the newest]
+        round: Option<u64>,
+    },
+    /// Stop waiting for clients that are known to be gone
+    Expel {
+        /// Their names; they may join the next round
+        #[arg(value_name = "NAME", required = true)]
+        names: Vec<String>,
+    },
+}
+
+pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
+    let (status, everyone, must_succeed) = match action {
+        Action::Open(open) => (open.run(&target)?, false, true),
+        Action::Status { round, wait: false, clients } => {
+            (target.remote()?.status(round, true)?, clients, false)
+        }
+        Action::Status { round, clients, .. } => (follow(&target, round)?, clients, true),
+        Action::Result { round, out } => {
+            let output = Output::new(out, &[""; 0])?;
+            (save(&target, round, &output)?, false, true)
+        }
+        Action::Abort { round } => (target.remote()?.abort(round)?, false, false),
+        Action::Expel { names } => (target.remote()?.expel(None, names)?, false, false),
+    };
+    warn(&status);
+    if json {
+        writeln!(io::stdout(), "{}", serde_json::to_string(&status)?)?;
+    } else {
+        describe(&status, everyone, &mut io::stdout().lock())?;
+    }
+    match status.abort {
+        Some(reason) if must_succeed => bail!("round {} was aborted: {reason}", status.round),
+        _ => Ok(()),
+    }
+}
