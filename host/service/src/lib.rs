@@ -1,0 +1,13 @@
+//! What the server, the trustee and the host client share.
+//!
+//! | module | job |
+//! |---|---|
+//! | [`dial`] | reaching a name that has several addresses |
+//! | [`disk`] | files that survive a power cut |
+//! | [`peer`] | the Noise channel between an aggregator and a trustee |
+//!
+//! This crate serves the `ringsum` command, and is not a stable interface.
+
+pub mod dial;
+pub mod disk;
+pub mod peer;

@@ -1,0 +1,250 @@
+//! The channel between an aggregator and a trustee: Noise, with each side's key pinned by the other.
+//! It carries messages of any length. `docs/formats/channel.md` specifies it.
+
+use std::{io, time::Duration};
+
+use snow::{Builder, TransportState};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::timeout,
+};
+
+use crate::dial;
+
+const PROTOCOL: &str = "Noise_IK_25519_ChaChaPoly_BLAKE2s";
+const PROLOGUE: &[u8] = b"ringsum-trustee/1";
+const TAG_LEN: usize = 16;
+const HELLO_LEN: usize = 96;
+const WELCOME_LEN: usize = 49;
+/// The most plaintext in one Noise message.
+const PIECE: usize = u16::MAX as usize - TAG_LEN;
+
+const ACCEPTED: u8 = 0;
+const STRANGER: u8 = 1;
+
+/// How long the trustee may stall in the handshake, or within a message.
+const DIAL_STALL: Duration = Duration::from_secs(20);
+
+/// Why a channel could not be made, or is of no more use.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The network failed, or the other side hung up.
+    #[error("{0}")]
+    Io(#[from] io::Error),
+    /// The other side stalled.
+    #[error("it did not answer in time")]
+    Timeout,
+    /// The trustee hung up on the handshake, as one with another key does.
+    #[error(
+        "it closed the connection at the handshake; compare its key with `ringsum trustee key`"
+    )]
+    Unanswered,
+    /// The trustee pins another aggregator.
+    #[error("the trustee serves another aggregator; compare its --server-key with `ringsum key`")]
+    Refused,
+    /// The caller has this key, which is not the pinned one.
+    #[error("the caller is not this trustee's aggregator")]
+    Stranger([u8; 32]),
+    /// A message was altered, replayed or meant for another key.
+    #[error("a message failed to authenticate")]
+    Unauthentic,
+    /// A message is longer than the receiver takes.
+    #[error("a message of {0} bytes is past the limit")]
+    Oversized(u64),
+}
+
+impl From<snow::Error> for Error {
+    fn from(_: snow::Error) -> Self {
+        Self::Unauthentic
+    }
+}
+
+/// One end of the channel. After an error, or a call that was cancelled, drop it.
+pub struct Peer {
+    socket: Socket,
+    noise: TransportState,
+}
+
+impl Peer {
+    /// The aggregator's end. `address` is `HOST:PORT`.
+    pub async fn dial(address: &str, secret: &[u8; 32], trustee: &[u8; 32]) -> Result<Self, Error> {
+        let stream = dial::connect(address, 0, DIAL_STALL).await?;
+        let mut socket = Socket { stream, stall: DIAL_STALL };
+        let mut handshake = builder(secret)?.remote_public_key(trustee)?.build_initiator()?;
+        socket.write(HELLO_LEN, |out| handshake.write_message(&[], out)).await?;
+        let welcome = match socket.read(DIAL_STALL, WELCOME_LEN).await {
+            Err(Error::Io(e)) if e.kind() == io::ErrorKind::UnexpectedEof => Err(Error::Unanswered),
+            read => read,
+        }?;
+        let mut verdict = [STRANGER];
+        handshake.read_message(&welcome, &mut verdict)?;
+        if verdict != [ACCEPTED] {
+            return Err(Error::Refused);
+        }
+        Ok(Self { socket, noise: handshake.into_transport_mode()? })
+    }
+
+    /// The trustee's end. The other may stall for `stall` in the handshake, or within a message.
+    /// Anyone can replay a handshake: only the first message proves that the aggregator is there.
+    pub async fn accept(
+        stream: TcpStream,
+        secret: &[u8; 32],
+        aggregator: &[u8; 32],
+        stall: Duration,
+    ) -> Result<Self, Error> {
+        stream.set_nodelay(true)?;
+        let mut socket = Socket { stream, stall };
+        let hello = socket.read(stall, HELLO_LEN).await?;
+        let mut handshake = builder(secret)?.build_responder()?;
+        handshake.read_message(&hello, &mut [])?;
+        let caller = handshake.get_remote_static().and_then(|key| key.try_into().ok());
+        let caller: [u8; 32] = caller.ok_or(Error::Unauthentic)?;
+        let verdict = if caller == *aggregator { ACCEPTED } else { STRANGER };
+        socket.write(WELCOME_LEN, |out| handshake.write_message(&[verdict], out)).await?;
+        if verdict != ACCEPTED {
+            return Err(Error::Stranger(caller));
+        }
+        Ok(Self { socket, noise: handshake.into_transport_mode()? })
+    }
+
+    /// Sends a request, and waits up to `wait` for a reply of at most `limit` bytes to begin.
+    pub async fn exchange(
+        &mut self,
+        request: &[u8],
+        wait: Duration,
+        limit: u64,
+    ) -> Result<Vec<u8>, Error> {
+        self.send(request).await?;
+        self.receive(wait, limit).await
+    }
+
+    /// Sends a message: its length, and then its pieces.
+    pub async fn send(&mut self, message: &[u8]) -> Result<(), Error> {
+        let len = (message.len() as u64).to_le_bytes();
+        for piece in [&len[..]].into_iter().chain(message.chunks(PIECE)) {
+            let seal = |out: &mut [u8]| self.noise.write_message(piece, out);
+            self.socket.write(piece.len() + TAG_LEN, seal).await?;
+        }
+        Ok(())
+    }
+
+    /// Waits up to `wait` for a message of at most `limit` bytes to begin, and reads it.
+    pub async fn receive(&mut self, wait: Duration, limit: u64) -> Result<Vec<u8>, Error> {
+        let mut len = [0; 8];
+        self.read(wait, &mut len).await?;
+        let len = u64::from_le_bytes(len);
+        if len > limit {
+            return Err(Error::Oversized(len));
+        }
+        // Memory is taken as the pieces come, and never on the word of a length.
+        let mut message = Vec::new();
+        while (message.len() as u64) < len {
+            let at = message.len();
+            message.resize(at + (len - at as u64).min(PIECE as u64) as usize, 0);
+            self.read(self.socket.stall, &mut message[at..]).await?;
+        }
+        Ok(message)
+    }
+
+    async fn read(&mut self, wait: Duration, piece: &mut [u8]) -> Result<(), Error> {
+        let sealed = self.socket.read(wait, piece.len() + TAG_LEN).await?;
+        self.noise.read_message(&sealed, piece)?;
+        Ok(())
+    }
+}
+
+fn builder(secret: &[u8; 32]) -> Result<Builder<'_>, snow::Error> {
+    Builder::new(PROTOCOL.parse()?).prologue(PROLOGUE)?.local_private_key(secret)
+}
+
+/// Noise messages, each after its length. The receiver always knows what that length must be.
+struct Socket {
+    stream: TcpStream,
+    stall: Duration,
+}
+
+impl Socket {
+    async fn write(
+        &mut self,
+        len: usize,
+        seal: impl FnOnce(&mut [u8]) -> Result<usize, snow::Error>,
+    ) -> Result<(), Error> {
+        let mut message = vec![0; 2 + len];
+        message[..2].copy_from_slice(&(len as u16).to_be_bytes());
+        seal(&mut message[2..])?;
+        within(self.stall, self.stream.write_all(&message)).await
+    }
+
+    async fn read(&mut self, wait: Duration, len: usize) -> Result<Vec<u8>, Error> {
+        if usize::from(within(wait, self.stream.read_u16()).await?) != len {
+            return Err(Error::Unauthentic);
+        }
+        let mut message = vec![0; len];
+        within(self.stall, self.stream.read_exact(&mut message)).await?;
+        Ok(message)
+    }
+}
+
+async fn within<T>(limit: Duration, io: impl Future<Output = io::Result<T>>) -> Result<T, Error> {
+    Ok(timeout(limit, io).await.map_err(|_| Error::Timeout)??)
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+    use x25519_dalek::{X25519_BASEPOINT_BYTES, x25519};
+
+    use super::*;
+
+    const WAIT: Duration = Duration::from_secs(120);
+    const AGGREGATOR: [u8; 32] = [1; 32];
+    const TRUSTEE: [u8; 32] = [2; 32];
+    const OTHER: [u8; 32] = [3; 32];
+
+    fn public(secret: [u8; 32]) -> [u8; 32] {
+        x25519(secret, X25519_BASEPOINT_BYTES)
+    }
+
+    /// Both ends, when the holder of `caller` dials and expects the holder of `callee`.
+    async fn meet(caller: [u8; 32], callee: [u8; 32]) -> [Result<Peer, Error>; 2] {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (address, key) = (listener.local_addr().unwrap().to_string(), public(callee));
+        let accept = async {
+            Peer::accept(listener.accept().await?.0, &TRUSTEE, &public(AGGREGATOR), WAIT).await
+        };
+        tokio::join!(Peer::dial(&address, &caller, &key), accept).into()
+    }
+
+    #[tokio::test]
+    async fn messages_of_any_length_cross_up_to_the_limit() {
+        let [mut aggregator, mut trustee] = meet(AGGREGATOR, TRUSTEE).await.map(Result::unwrap);
+        for len in [0, 1, PIECE - 1, PIECE, PIECE + 1, 3 * PIECE] {
+            let request: Vec<_> = (0..len).map(|i| (i % 251) as u8).collect();
+            let echo = async {
+                let message = trustee.receive(WAIT, len as u64).await.unwrap();
+                trustee.send(&message).await.unwrap();
+            };
+            let (reply, ()) = tokio::join!(aggregator.exchange(&request, WAIT, len as u64), echo);
+            assert_eq!(reply.unwrap(), request);
+        }
+        aggregator.send(&[0; 11]).await.unwrap();
+        assert!(matches!(trustee.receive(WAIT, 10).await, Err(Error::Oversized(11))));
+    }
+
+    #[tokio::test]
+    async fn each_side_pins_the_other() {
+        let [caller, callee] = meet(OTHER, TRUSTEE).await;
+        assert!(matches!(caller, Err(Error::Refused)));
+        assert!(matches!(callee, Err(Error::Stranger(key)) if key == public(OTHER)));
+        let ends = meet(AGGREGATOR, OTHER).await;
+        assert!(matches!(ends, [Err(Error::Unanswered), Err(Error::Unauthentic)]));
+    }
+
+    #[tokio::test]
+    async fn a_message_that_the_key_holder_did_not_seal_is_refused() {
+        let [mut aggregator, mut trustee] = meet(AGGREGATOR, TRUSTEE).await.map(Result::unwrap);
+        aggregator.socket.write(8 + TAG_LEN, |_| Ok(0)).await.unwrap();
+        assert!(matches!(trustee.receive(WAIT, 10).await, Err(Error::Unauthentic)));
+    }
+}
