@@ -69,6 +69,24 @@ impl Dtype {
         }
     }
 
+    /// The size of the largest float in `bytes`: not finite if one is not, and 0 for integers.
+    pub(crate) fn peak(self, bytes: &[u8]) -> f64 {
+        // Without their signs, floats have the order of their bits, and NaN is above infinity.
+        macro_rules! peak {
+            ($bits:ty) => {{
+                let sizes =
+                    bytes.as_chunks().0.iter().map(|&x| <$bits>::from_le_bytes(x) & <$bits>::MAX);
+                self.float(&sizes.fold(0, Ord::max).to_le_bytes())
+            }};
+        }
+        match self {
+            Self::F16 | Self::Bf16 => peak!(i16),
+            Self::F32 => peak!(i32),
+            Self::F64 => peak!(i64),
+            _ => 0.0,
+        }
+    }
+
     /// Appends `value`, rounded to this type. Returns false, and appends nothing, if the type
     /// cannot hold it.
     #[inline]

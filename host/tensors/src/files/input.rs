@@ -1,20 +1,21 @@
 //! Reading a file in whatever format it has: whole, or only as far as its layout.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{BufReader, Cursor, Read, Seek, SeekFrom};
 use std::path::Path;
 
 use super::format::Format;
 use super::layout::{Layout, MAX_VALUES};
-use super::problem::{FileError, Problem, refuse};
+use super::problem::{FileError, Problem};
+use super::shards::{self, Shards};
 use super::tensors::Tensors;
 use super::{npy, npz, safetensors, text};
 
 impl Tensors {
-    /// Reads a file in any [`Format`], which its first bytes tell, or else its extension.
+    /// Reads a file in any [`Format`], which its first bytes tell, or else its extension. A
+    /// sharded checkpoint is named by its folder or its index.
     pub fn read(path: impl AsRef<Path>) -> Result<Self, FileError> {
-        let path = path.as_ref();
-        Input::open(path).and_then(Input::tensors).map_err(|problem| problem.in_file(path))
+        read(path.as_ref(), Shards::read, Input::tensors)
     }
 
     /// Reads a file's bytes, refusing more than `max_values` before it takes memory for them.
@@ -32,9 +33,24 @@ impl Layout {
     /// The layout that [`Tensors::read`] would give, without memory for the values. Of a binary
     /// file it reads only the headers.
     pub fn read(path: impl AsRef<Path>) -> Result<Self, FileError> {
-        let path = path.as_ref();
-        Input::open(path).and_then(Input::layout).map_err(|problem| problem.in_file(path))
+        read(path.as_ref(), |shards| Ok(shards.layout), Input::layout)
     }
+}
+
+fn read<T>(
+    path: &Path,
+    sharded: impl FnOnce(Shards) -> Result<T, Problem>,
+    single: impl FnOnce(Input<BufReader<File>>) -> Result<T, Problem>,
+) -> Result<T, FileError> {
+    let path = shards::locate(path).map_err(|problem| problem.in_file(path))?;
+    let read = || {
+        if shards::is_index(&path) {
+            return sharded(Shards::open(&path)?);
+        }
+        let file = BufReader::with_capacity(1 << 16, shards::open(&path)?);
+        single(Input::new(file, Format::of_path(&path), MAX_VALUES)?)
+    };
+    read().map_err(|problem| problem.in_file(&path))
 }
 
 /// A file at its start, whose format is known.
@@ -44,16 +60,6 @@ struct Input<F> {
     format: Format,
     /// The most values that it may have.
     room: usize,
-}
-
-impl Input<BufReader<File>> {
-    fn open(path: &Path) -> Result<Self, Problem> {
-        if !fs::metadata(path)?.is_file() {
-            refuse!("it is a directory, pipe or device; name a file");
-        }
-        let file = BufReader::with_capacity(1 << 16, File::open(path)?);
-        Self::new(file, Format::of_path(path), MAX_VALUES)
-    }
 }
 
 impl<F: Read + Seek> Input<F> {

@@ -30,19 +30,20 @@ const KINDS: [(Dtype, TypeChar); 11] = [
 ];
 
 pub(super) fn layout(mut file: impl Read, size: u64, max_values: usize) -> Result<Layout, Problem> {
-    Layout::new(vec![Array::open(&mut file, "", size, max_values)?.info])
+    Layout::with_masks(vec![Array::open(&mut file, "", size, max_values)?.listed()])
 }
 
 pub(super) fn read(mut file: impl Read, size: u64, max_values: usize) -> Result<Tensors, Problem> {
     let array = Array::open(&mut file, "", size, max_values)?;
     let mut data = zeroed(array.info.bytes())?;
     array.read_values(&mut file, &mut data)?;
-    Tensors::new(Layout::new(vec![array.info])?, data)
+    Tensors::new(Layout::with_masks(vec![array.listed()])?, data)
 }
 
 /// An array whose header has been read and checked against the size of its file.
 pub(super) struct Array {
     pub info: TensorInfo,
+    is_mask: bool,
     big_endian: bool,
     fortran: bool,
 }
@@ -59,6 +60,10 @@ impl Array {
                  plain numeric arrays, with numpy.savez if there are several"
             ),
             (TypeChar::Bool, 1) => Dtype::U8,
+            (TypeChar::RawData, 2) => refuse!(
+                "its type is '{descr}', which is what NumPy makes of bfloat16, and names no number; \
+                 save it with safetensors, which has bf16, or with .astype('float32')"
+            ),
             (TypeChar::Float, 12 | 16) => refuse!(
                 "it holds long doubles, whose bytes mean different things on different machines; \
                  save it with .astype('float64')"
@@ -87,7 +92,13 @@ impl Array {
             );
         }
         let big_endian = descr.endianness() == Endianness::Big;
-        Ok(Self { info, big_endian, fortran: header.order() == Order::Fortran })
+        let is_mask = descr.type_char() == TypeChar::Bool;
+        Ok(Self { info, is_mask, big_endian, fortran: header.order() == Order::Fortran })
+    }
+
+    /// As [`Layout::with_masks`] takes it.
+    pub fn listed(self) -> (TensorInfo, bool) {
+        (self.info, self.is_mask)
     }
 
     /// Fills `out` with the values, little-endian and in C order.
@@ -151,6 +162,12 @@ fn header_bytes(file: &mut impl Read) -> Result<Vec<u8>, Problem> {
     bytes.resize(start + length, 0);
     file.read_exact(&mut bytes[start..])?;
 
+    // Python 2 wrote sizes as `2L`.
+    for at in start + 1..bytes.len() {
+        if bytes[at] == b'L' && bytes[at - 1].is_ascii_digit() {
+            bytes[at] = b' ';
+        }
+    }
     let text = String::from_utf8_lossy(&bytes[start..]);
     if text.contains('[') {
         refuse!("it holds records or dates; save plain floats or integers");
@@ -172,17 +189,19 @@ fn header_bytes(file: &mut impl Read) -> Result<Vec<u8>, Problem> {
     Ok(bytes)
 }
 
-/// Writes one array, whose bytes `data` gives next. A bf16 becomes the f32 of the same value.
+/// Writes one tensor of `layout`, whose bytes `data` gives next. A bf16 becomes the f32 of the same value.
 pub(super) fn write(
-    info: &TensorInfo,
+    layout: &Layout,
+    tensor: usize,
     data: &mut impl Read,
     out: &mut impl Write,
 ) -> io::Result<()> {
+    let info = &layout.tensors()[tensor];
     let (dtype, kind) = *KINDS.iter().find(|kind| kind.0 == info.dtype).unwrap_or(&KINDS[1]);
     let mut header = format!(
         "{{'descr': '{}{}{}', 'fortran_order': False, 'shape': {}, }}",
         if dtype.width() == 1 { '|' } else { '<' },
-        kind.to_str(),
+        if layout.is_mask(tensor) { TypeChar::Bool } else { kind }.to_str(),
         dtype.width(),
         Shape(&info.shape)
     );

@@ -1,6 +1,6 @@
 //! NumPy's `.npz`: a zip archive of `.npy` files, stored or deflated.
 
-use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
+use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
 
 use zip::result::ZipError;
 use zip::write::SimpleFileOptions;
@@ -34,9 +34,9 @@ fn headers(
         let size = member.size();
         let array = Array::open(&mut member, name, size, room).map_err(|why| within(name, why))?;
         room -= array.info.values();
-        infos.push(array.info);
+        infos.push(array.listed());
     }
-    let layout = Layout::new(infos)?;
+    let layout = Layout::with_masks(infos)?;
     if layout.bytes() as u64 > size.saturating_mul(MAX_RATIO) {
         return Err(damaged(format!("{size} bytes cannot unpack to {}", layout.bytes())));
     }
@@ -48,8 +48,9 @@ pub(super) fn read(file: impl Read + Seek, size: u64, room: usize) -> Result<Ten
     let members = members(&mut archive)?;
     let layout = headers(&mut archive, &members, size, room)?;
     let mut data = zeroed(layout.bytes())?;
-    let mut offset = 0;
-    for ((name, index), info) in members.iter().zip(layout.tensors()) {
+    let offsets = layout.offsets();
+    for ((name, index), tensor) in members.iter().zip(layout.order()) {
+        let (info, offset) = (&layout.tensors()[tensor], offsets[tensor]);
         let member = archive.by_index(*index).map_err(damaged)?;
         let size = member.size();
         let mut member = BufReader::new(member);
@@ -59,12 +60,11 @@ pub(super) fn read(file: impl Read + Seek, size: u64, room: usize) -> Result<Ten
             // The checksum is compared on reading past the end.
             .and_then(|()| member.read(&mut [0]))
             .map_err(|error| within(name, damaged(error)))?;
-        offset += info.bytes();
     }
     Tensors::new(layout, data)
 }
 
-/// The arrays' names, sorted, each with its index in the archive.
+/// The arrays' names, each with its index in the archive.
 fn members(archive: &mut ZipArchive<impl Read + Seek>) -> Result<Vec<(String, usize)>, Problem> {
     if archive.len() > MAX_TENSORS {
         refuse!("it has {} members; the limit is {MAX_TENSORS}", archive.len());
@@ -86,7 +86,6 @@ fn members(archive: &mut ZipArchive<impl Read + Seek>) -> Result<Vec<(String, us
     if let Some(name) = stranger {
         refuse!("its member {name} is not a .npy array; save the arrays with numpy.savez");
     }
-    arrays.sort();
     Ok(arrays)
 }
 
@@ -101,17 +100,20 @@ fn within(name: &str, problem: Problem) -> Problem {
 
 pub(super) fn write(
     layout: &Layout,
-    mut data: impl Read,
+    mut data: impl Read + Seek,
     out: impl Write + Seek,
 ) -> Result<(), ZipError> {
     let mut archive = ZipWriter::new(out);
     let options = SimpleFileOptions::default().compression_method(CompressionMethod::Stored);
-    for info in layout.tensors() {
+    let offsets = layout.offsets();
+    for tensor in layout.order() {
+        let info = &layout.tensors()[tensor];
+        data.seek(SeekFrom::Start(offsets[tensor] as u64))?;
         // What `numpy.savez` calls an array without a name.
         let name = if info.name.is_empty() { "arr_0" } else { &info.name };
         archive.start_file(format!("{name}.npy"), options)?;
         let mut member = BufWriter::new(&mut archive);
-        npy::write(info, &mut data, &mut member)?;
+        npy::write(layout, tensor, &mut data, &mut member)?;
         member.into_inner().map_err(io::IntoInnerError::into_error)?;
     }
     archive.finish().map(drop)

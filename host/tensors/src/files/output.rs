@@ -1,6 +1,7 @@
 //! Writing a file: all of it or nothing, and never over an input.
 
 use std::fs::{self, File};
+use std::io::ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
 use std::io::{self, BufWriter, Cursor, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
@@ -10,7 +11,7 @@ use super::format::Format;
 use super::layout::Layout;
 use super::problem::{FileError, Problem, refuse};
 use super::tensors::Tensors;
-use super::{npy, npz, safetensors, text};
+use super::{npy, npz, safetensors, shards, text};
 
 /// A place for a result, checked before the work that makes it begins.
 #[derive(Clone, Debug)]
@@ -32,7 +33,8 @@ impl Output {
                 );
             };
             temporary_beside(path)?;
-            if inputs.iter().any(|input| same_file::is_same_file(path, input).unwrap_or(false)) {
+            let mut inputs = inputs.iter().flat_map(|input| shards::files(input.as_ref()));
+            if inputs.any(|input| same_file::is_same_file(path, input).unwrap_or(false)) {
                 refuse!("it is also an input, which is never overwritten; choose another output");
             }
             Ok(Self { path: path.into(), format })
@@ -85,7 +87,7 @@ pub fn encode(
     layout.check_format(format)?;
     data.rewind()?;
     Ok(match format {
-        Format::Npy => npy::write(&layout.tensors()[0], &mut data, &mut out),
+        Format::Npy => npy::write(layout, 0, &mut data, &mut out),
         Format::Npz => npz::write(layout, data, out).map_err(io::Error::from),
         Format::Safetensors => safetensors::write(layout, data, out),
         Format::Csv => text::write(layout, data, b',', out),
@@ -108,21 +110,32 @@ pub fn write_atomically(
         fill(&mut file)?;
         file.into_inner().map_err(io::IntoInnerError::into_error)?.sync_all()?;
         temporary.persist(path).map_err(|failure| failure.error)?;
-        Ok(())
+        // The new name is on disk only with its directory. Some systems cannot open or sync one.
+        match File::open(directory_of(path)).and_then(|directory| directory.sync_all()) {
+            Err(error)
+                if ![PermissionDenied, InvalidInput, Unsupported].contains(&error.kind()) =>
+            {
+                Err(error.into())
+            }
+            _ => Ok(()),
+        }
     };
     write().map_err(|problem: Problem| problem.in_file(path))
+}
+
+fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
 }
 
 fn temporary_beside(path: &Path) -> Result<NamedTempFile, Problem> {
     if fs::metadata(path).is_ok_and(|existing| !existing.is_file()) {
         refuse!("it is a directory, pipe or device; name a file");
     }
-    let directory = path.parent().filter(|parent| *parent != Path::new(""));
     let mut builder = tempfile::Builder::new();
     // An ordinary file, as far as the umask allows, and not a private one.
     #[cfg(unix)]
     builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
-    builder.prefix(".ringsum-").tempfile_in(directory.unwrap_or(Path::new("."))).map_err(|error| {
+    builder.prefix(".ringsum-").tempfile_in(directory_of(path)).map_err(|error| {
         Problem(match error.kind() {
             io::ErrorKind::NotFound => "its directory does not exist; create it first".into(),
             kind => format!("its directory cannot be written to ({kind}); choose another"),

@@ -1,19 +1,24 @@
 //! `.safetensors`: the length of a JSON header, the header, then every tensor's values.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
 use safetensors::Dtype as Stored;
 use safetensors::tensor::{Metadata, TensorInfo as StoredInfo};
+use serde::Serialize;
+use serde::de::IgnoredAny;
 
 use super::copy::copy_exactly;
 use super::dtype::Dtype;
+use super::entries::Entries;
 use super::layout::{Layout, TensorInfo};
 use super::problem::{CUT, Problem, quote, refuse, zeroed};
 use super::tensors::Tensors;
 
 /// Room for the most tensors that we take, with long names.
-const MAX_HEADER: u64 = 16 << 20;
+pub(super) const MAX_HEADER: u64 = 16 << 20;
+const METADATA: &str = "__metadata__";
 
 const TYPES: [(Dtype, Stored); 13] = [
     (Dtype::F16, Stored::F16),
@@ -36,7 +41,11 @@ pub(super) fn layout(mut file: impl Read, size: u64, room: usize) -> Result<Layo
 }
 
 /// The layout, and where in the file each of its tensors begins.
-fn header(file: &mut impl Read, size: u64, mut room: usize) -> Result<(Layout, Vec<u64>), Problem> {
+pub(super) fn header(
+    file: &mut impl Read,
+    size: u64,
+    mut room: usize,
+) -> Result<(Layout, Vec<u64>), Problem> {
     let mut length = [0; 8];
     file.read_exact(&mut length)?;
     let length = u64::from_le_bytes(length);
@@ -52,24 +61,27 @@ fn header(file: &mut impl Read, size: u64, mut room: usize) -> Result<(Layout, V
     }
     let mut header = vec![0; length as usize];
     file.read_exact(&mut header)?;
-    let metadata: Metadata = serde_json::from_slice(&header).map_err(|error| {
+    let damaged = |error: serde_json::Error| {
         let error = quote(&error.to_string());
         Problem(format!("its safetensors header is damaged ({error}); save it again"))
-    })?;
+    };
+    let metadata: Metadata = serde_json::from_slice(&header).map_err(damaged)?;
+    let Entries::<IgnoredAny>(names) = serde_json::from_slice(&header).map_err(damaged)?;
 
     let stored = metadata.tensors();
-    let mut infos = Vec::new();
-    for name in metadata.offset_keys() {
-        let StoredInfo { dtype, shape, .. } = stored[&name];
-        let Some(&(dtype, _)) = TYPES.iter().find(|pair| pair.1 == *dtype) else {
-            refuse!("tensor {} has the type {dtype}; save it as f16 or wider", quote(&name));
+    let mut listed = Vec::new();
+    for (name, _) in names {
+        let Some(StoredInfo { dtype: kind, shape, .. }) = stored.get(&name) else { continue };
+        let Some(&(dtype, _)) = TYPES.iter().find(|pair| pair.1 == *kind) else {
+            refuse!("tensor {} has the type {kind}; save it as f16 or wider", quote(&name));
         };
         let info = TensorInfo { name, dtype, shape: shape.clone() };
         info.check_size(room)?;
         room -= info.values();
-        infos.push(info);
+        listed.push((info, *kind == Stored::BOOL));
     }
-    let layout = Layout::new(infos)?;
+    let notes = metadata.metadata().clone().into_iter().flatten().collect();
+    let layout = Layout::with_masks(listed)?.with_metadata(notes);
     let (needed, present) = (layout.bytes() as u64, size - start);
     if present < needed {
         refuse!("its tensors need {needed} bytes, but {present} follow the header; {CUT}");
@@ -99,37 +111,58 @@ pub(super) fn write(
     mut data: impl Read + Seek,
     mut out: impl Write,
 ) -> io::Result<()> {
-    let mut tensors = Vec::new();
-    let mut offset = 0;
-    for info in layout.tensors() {
-        tensors.push((info, offset));
-        offset += info.bytes() as u64;
+    let tensors = layout.tensors();
+    // The header has the layout's order. So have the values, if that leaves every tensor aligned
+    // for readers that map the file; otherwise the widest go first.
+    let mut stored: Vec<usize> = layout.order().collect();
+    let mut starts = place(tensors, &stored);
+    if tensors.iter().zip(&starts).any(|(info, start)| start % info.dtype.width() != 0) {
+        stored.sort_by_key(|&tensor| Reverse(tensors[tensor].dtype.width()));
+        starts = place(tensors, &stored);
     }
-    // Widest first, so that every tensor is aligned for readers that map the file.
-    tensors.sort_by_key(|(info, _)| Reverse(info.dtype.width()));
 
     let mut entries = Vec::new();
-    let mut end = 0;
-    for (info, _) in &tensors {
+    if !layout.metadata().is_empty() {
+        entries.push((METADATA.into(), Entry::Metadata(layout.metadata())));
+    }
+    for tensor in layout.order() {
+        let (info, start) = (&tensors[tensor], starts[tensor]);
         let name = match info.name.as_str() {
             "" => "arr_0",
-            "__metadata__" => {
-                return Err(io::Error::other("\"__metadata__\" is reserved; use .npz"));
-            }
+            METADATA => return Err(io::Error::other("\"__metadata__\" is reserved; use .npz")),
             name => name,
         };
         let dtype = TYPES.iter().find(|pair| pair.0 == info.dtype).expect("all are listed").1;
-        let data_offsets = (end, end + info.bytes());
-        end = data_offsets.1;
-        entries.push((name.into(), StoredInfo { dtype, shape: info.shape.clone(), data_offsets }));
+        let dtype = if layout.is_mask(tensor) { Stored::BOOL } else { dtype };
+        let (shape, data_offsets) = (info.shape.clone(), (start, start + info.bytes()));
+        entries.push((name.into(), Entry::Tensor(StoredInfo { dtype, shape, data_offsets })));
     }
-    let mut header = serde_json::to_vec(&Metadata::new(None, entries).map_err(io::Error::other)?)?;
+    let mut header = serde_json::to_vec(&Entries(entries))?;
     header.resize(header.len().next_multiple_of(8), b' ');
     out.write_all(&(header.len() as u64).to_le_bytes())?;
     out.write_all(&header)?;
-    for (info, offset) in tensors {
-        data.seek(SeekFrom::Start(offset))?;
-        copy_exactly(&mut data, info.bytes(), &mut out)?;
+    let offsets = layout.offsets();
+    for tensor in stored {
+        data.seek(SeekFrom::Start(offsets[tensor] as u64))?;
+        copy_exactly(&mut data, tensors[tensor].bytes(), &mut out)?;
     }
     Ok(())
+}
+
+/// A value in the header.
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Entry<'a> {
+    Metadata(&'a BTreeMap<String, String>),
+    Tensor(StoredInfo),
+}
+
+/// Where each tensor starts, if their values follow each other in `order`.
+fn place(tensors: &[TensorInfo], order: &[usize]) -> Vec<usize> {
+    let (mut starts, mut end) = (vec![0; tensors.len()], 0);
+    for &tensor in order {
+        starts[tensor] = end;
+        end += tensors[tensor].bytes();
+    }
+    starts
 }

@@ -2,7 +2,7 @@
 
 use super::dtype::Dtype;
 use super::layout::{Layout, TensorInfo};
-use super::problem::{Problem, refuse};
+use super::problem::{Problem, refuse, zeroed};
 
 /// Named tensors with their values.
 #[derive(Clone, PartialEq, Eq)]
@@ -19,6 +19,8 @@ pub struct Tensor<'a> {
     pub info: &'a TensorInfo,
     /// Its values, little-endian and in C order.
     pub data: &'a [u8],
+    /// Whether it is bool outside. Its type is then u8.
+    pub is_mask: bool,
 }
 
 impl<'a> Tensor<'a> {
@@ -26,6 +28,21 @@ impl<'a> Tensor<'a> {
     pub fn floats(self) -> impl Iterator<Item = f64> + 'a {
         let dtype = self.info.dtype;
         self.data.chunks_exact(dtype.width()).map(move |bytes| dtype.float(bytes))
+    }
+
+    /// The size of its largest float, or 0 for integers. Refuses NaN and infinity, naming the first.
+    pub fn peak(self) -> Result<f64, Problem> {
+        let peak = self.info.dtype.peak(self.data);
+        if peak.is_finite() {
+            return Ok(peak);
+        }
+        let first = self.floats().enumerate().find(|(_, x)| !x.is_finite());
+        let (index, value) = first.unwrap_or((0, peak));
+        refuse!(
+            "{} is {}, which has no mean; replace it, or leave this file out",
+            self.info.position(index),
+            if value.is_nan() { "NaN" } else { "infinite" }
+        )
     }
 
     /// Its values, one at a time, as [`Dtype::integer`] gives them.
@@ -44,6 +61,20 @@ impl Tensors {
         Ok(Self { layout, data, warning: None })
     }
 
+    /// Copies tensors from elsewhere in memory. A result has them in this order again.
+    pub fn gather(tensors: &[Tensor]) -> Result<Self, Problem> {
+        let listed = tensors.iter().map(|tensor| (tensor.info.clone(), tensor.is_mask));
+        let layout = Layout::with_masks(listed.collect())?;
+        let (mut data, offsets) = (zeroed(layout.bytes())?, layout.offsets());
+        for (Tensor { info, data: bytes, .. }, index) in tensors.iter().zip(layout.order()) {
+            if bytes.len() != info.bytes() {
+                refuse!("{info} needs {} bytes, but there are {}", info.bytes(), bytes.len());
+            }
+            data[offsets[index]..][..bytes.len()].copy_from_slice(bytes);
+        }
+        Self::new(layout, data)
+    }
+
     /// One unnamed vector of f32.
     pub fn from_f32(values: &[f32]) -> Result<Self, Problem> {
         let info = TensorInfo { name: String::new(), dtype: Dtype::F32, shape: vec![values.len()] };
@@ -60,6 +91,11 @@ impl Tensors {
         &self.data
     }
 
+    /// The layout and the values' bytes, for [`Self::new`].
+    pub fn into_parts(self) -> (Layout, Vec<u8>) {
+        (self.layout, self.data)
+    }
+
     /// What had to be guessed in reading the file, for the user to see.
     pub fn warning(&self) -> Option<&str> {
         self.warning.as_deref()
@@ -67,41 +103,49 @@ impl Tensors {
 
     /// The tensors, in the order of their names.
     pub fn iter(&self) -> impl Iterator<Item = Tensor<'_>> {
-        self.layout.tensors().iter().scan(&self.data[..], |rest, info| {
-            Some(Tensor { info, data: rest.split_off(..info.bytes())? })
+        self.layout.tensors().iter().enumerate().scan(&self.data[..], |rest, (index, info)| {
+            let is_mask = self.layout.is_mask(index);
+            Some(Tensor { info, data: rest.split_off(..info.bytes())?, is_mask })
         })
+    }
+
+    /// The tensors, in the order of their file.
+    pub fn in_order(&self) -> impl Iterator<Item = Tensor<'_>> {
+        let sorted: Vec<Tensor> = self.iter().collect();
+        self.layout.order().map(move |index| sorted[index])
     }
 
     /// Refuses NaN and infinity, naming the first.
     pub fn check_finite(&self) -> Result<(), Problem> {
-        for tensor in self.iter().filter(|tensor| tensor.info.dtype.is_float()) {
-            if let Some((index, value)) = tensor.floats().enumerate().find(|(_, x)| !x.is_finite())
-            {
-                refuse!(
-                    "{} is {}, which has no mean; replace it, or leave this file out",
-                    tensor.info.position(index),
-                    if value.is_nan() { "NaN" } else { "infinite" }
-                );
-            }
-        }
-        Ok(())
+        self.iter().try_for_each(|tensor| tensor.peak().map(drop))
     }
 
-    /// As [`Layout::check_match`], and then puts a table's columns in `expected`'s order.
+    /// As [`Layout::check_match`], and then puts a table's columns and rows in `expected`'s order.
     pub fn conform(&mut self, expected: &Layout, source: &str) -> Result<(), Problem> {
         self.layout.check_match(expected, source)?;
-        let Some(order) = self.layout.column_order(expected, source)? else { return Ok(()) };
-        let width = self.layout.tensors()[0].dtype.width();
-        let mut before = vec![0; order.len() * width];
-        for row in self.data.chunks_exact_mut(before.len()) {
-            before.copy_from_slice(row);
-            for (cell, &from) in row.chunks_exact_mut(width).zip(&order) {
-                cell.copy_from_slice(&before[from * width..][..width]);
+        let columns = self.layout.column_order(expected, source)?;
+        let rows = self.layout.row_order(expected, source)?;
+        if let Some(order) = &rows {
+            let mut before = zeroed(self.data.len())?;
+            permute(&mut self.data, &mut before, order);
+        }
+        if let Some(order) = &columns {
+            let mut before = vec![0; order.len() * self.layout.tensors()[0].dtype.width()];
+            for row in self.data.chunks_exact_mut(before.len()) {
+                permute(row, &mut before, order);
             }
         }
-        let header = order.iter().map(|&from| self.layout.header()[from].clone()).collect();
-        self.layout = self.layout.clone().with_columns(Some(header))?;
+        self.layout.rename(expected, columns.is_some(), rows.is_some());
         Ok(())
+    }
+}
+
+/// Puts the equal parts of `bytes` in `order`. `before` is as long, and is overwritten.
+fn permute(bytes: &mut [u8], before: &mut [u8], order: &[usize]) {
+    let width = bytes.len() / order.len();
+    before.copy_from_slice(bytes);
+    for (part, &from) in bytes.chunks_exact_mut(width).zip(order) {
+        part.copy_from_slice(&before[from * width..][..width]);
     }
 }
 

@@ -9,11 +9,11 @@ use rand::{RngExt, SeedableRng};
 
 use super::*;
 
-fn fixture(name: &str) -> Vec<u8> {
+pub(super) fn fixture(name: &str) -> Vec<u8> {
     fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)).unwrap()
 }
 
-fn read(bytes: &[u8]) -> Tensors {
+pub(super) fn read(bytes: &[u8]) -> Tensors {
     Tensors::from_bytes(bytes, None, MAX_VALUES).unwrap()
 }
 
@@ -49,11 +49,11 @@ fn npy(header: &str, data: &[u8]) -> Vec<u8> {
     [b"\x93NUMPY\x02\0", &(header.len() as u32).to_le_bytes()[..], header.as_bytes(), data].concat()
 }
 
-fn array(descr: &str, shape: &str, data: &[u8]) -> Vec<u8> {
+pub(super) fn array(descr: &str, shape: &str, data: &[u8]) -> Vec<u8> {
     npy(&format!("{{'descr': {descr}, 'fortran_order': False, 'shape': {shape}}}\n"), data)
 }
 
-fn zip(members: &[(&str, &[u8])]) -> Vec<u8> {
+pub(super) fn zip(members: &[(&str, &[u8])]) -> Vec<u8> {
     let mut archive = zip::ZipWriter::new(Cursor::new(Vec::new()));
     let options = zip::write::SimpleFileOptions::default();
     for (name, bytes) in members {
@@ -65,7 +65,7 @@ fn zip(members: &[(&str, &[u8])]) -> Vec<u8> {
     archive.finish().unwrap().into_inner()
 }
 
-fn safetensors(header: &str, data: &[u8]) -> Vec<u8> {
+pub(super) fn safetensors(header: &str, data: &[u8]) -> Vec<u8> {
     [&(header.len() as u64).to_le_bytes()[..], header.as_bytes(), data].concat()
 }
 
@@ -91,7 +91,7 @@ fn scalars_empty_arrays_and_masks_in_a_stored_archive() {
     let tensors = read(&fixture("stored.npz"));
     let expected: [(_, _, &[usize]); 3] =
         [("empty", Dtype::F64, &[0, 3]), ("mask", Dtype::U8, &[2]), ("scalar", Dtype::I64, &[])];
-    assert_eq!(tensors.layout(), &layout(&expected));
+    assert_eq!(tensors.layout().tensors(), layout(&expected).tensors());
     assert_eq!(tensors.iter().flat_map(Tensor::integers).collect::<Vec<_>>(), [1, 0, 7]);
 }
 

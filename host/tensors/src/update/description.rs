@@ -3,13 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use crate::files::problem::printable;
-use crate::files::{Layout, Problem};
+use crate::files::{Form, Layout, Problem};
 
 /// The longest [`Description`] that a client takes in.
 pub const MAX_DESCRIPTION: usize = 32 << 20;
 
 /// What a round's layout attachment holds, as JSON.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Description {
     /// The tensors of an update, and of the model.
     pub layout: Layout,
@@ -17,16 +17,28 @@ pub struct Description {
     pub sum: bool,
 }
 
+/// The first release refuses keys inside `layout` that it does not know, and ignores those beside it.
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    layout: Layout,
+    sum: bool,
+    #[serde(flatten)]
+    form: Form,
+}
+
 impl Description {
     /// The attachment's bytes.
     pub fn to_bytes(&self) -> Vec<u8> {
-        serde_json::to_vec(self).expect("names and numbers always serialise")
+        let (layout, form) = self.layout.clone().split();
+        serde_json::to_vec(&Stored { layout, sum: self.sum, form })
+            .expect("names and numbers always serialise")
     }
 
     /// Reads an attachment.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Problem> {
-        serde_json::from_slice(bytes).map_err(|error| {
-            Problem(format!("the round's layout cannot be read: {}", printable(error)))
-        })
+        let unreadable = |cause| Problem(format!("the round's layout cannot be read: {cause}"));
+        let Stored { layout, sum, form } =
+            serde_json::from_slice(bytes).map_err(|error| unreadable(printable(error)))?;
+        Ok(Self { layout: layout.with_form(form).map_err(|why| unreadable(why.0))?, sum })
     }
 }

@@ -32,6 +32,18 @@ pub(super) fn detect(sample: &str) -> Result<u8, Problem> {
     let rows = || lines.iter().filter(|(_, line)| first.is_none() || is_numeric(line));
     let any = |test: fn(&str) -> bool| rows().any(|(_, line)| test(line));
 
+    // Where every row has a label, which may hold blanks, the numbers show where it ends.
+    if let (None, [.., (_, above), (_, last)]) = (first, &lines[..]) {
+        let ends_label = |&&mark: &&u8| {
+            let rest = last.split_once(mark as char).map(|(_, rest)| rest);
+            rest.is_some_and(is_numeric)
+                && (mark != b',' || lines[0].1.contains(','))
+                && above.contains(mark as char)
+        };
+        if let Some(&mark) = b";\t|,".iter().find(ends_label) {
+            return Ok(mark);
+        }
+    }
     if any(|row| row.contains(';')) {
         return Ok(b';');
     }
@@ -75,7 +87,12 @@ fn is_numeric(line: &str) -> bool {
 
 fn could_be_one_number(row: &str) -> bool {
     let Some((whole, fraction)) = row.split_once(',') else { return !row.contains('.') };
-    whole.trim_start_matches(['-', '+', '\u{2212}']).bytes().all(|byte| byte.is_ascii_digit())
+    // `,0` is the header that pandas writes above a series.
+    row != ",0"
+        && whole
+            .trim_start_matches(['-', '+', '\u{2212}'])
+            .bytes()
+            .all(|byte| byte.is_ascii_digit())
         && fraction.starts_with(|c: char| c.is_ascii_digit())
         && !fraction.contains(['.', ','])
 }

@@ -1,10 +1,11 @@
 //! Tables in text, as spreadsheets and people save them. A table is one 2-D tensor of f64.
 //!
 //! The file is streamed: [`decode`] makes UTF-8 of it, [`delimiter`] tells what separates cells,
-//! the `csv` crate splits them, [`table`] finds the header and the rows, and [`number`] reads each
-//! cell. Whatever has two readings is refused.
+//! [`records`] splits them, [`labels`] tells whether the first column names the rows, [`table`]
+//! finds the header and the rows, and [`number`] reads each cell. Whatever has two readings is
+//! refused.
 
-use std::io::{self, Read, Seek, Write};
+use std::io::{Read, Seek};
 
 use super::layout::Layout;
 use super::problem::Problem;
@@ -12,39 +13,36 @@ use super::tensors::Tensors;
 
 mod decode;
 mod delimiter;
+mod labels;
 mod name;
 mod number;
+mod records;
 mod table;
 #[cfg(test)]
 mod tests;
+mod write;
 
-use name::as_text;
+use records::Records;
 use table::Table;
+pub(super) use write::write;
 
 pub(super) fn layout(file: impl Read + Seek, max_values: usize) -> Result<Layout, Problem> {
-    Ok(scan(file, max_values, false)?.0.finish()?.0)
+    Ok(scan(file, max_values, false)?.0)
 }
 
 pub(super) fn read(file: impl Read + Seek, max_values: usize) -> Result<Tensors, Problem> {
-    let (table, guessed) = scan(file, max_values, true)?;
-    let (layout, data) = table.finish()?;
+    let (layout, data, warning) = scan(file, max_values, true)?;
     let mut tensors = Tensors::new(layout, data)?;
-    if let Some(encoding) = guessed
-        && tensors.layout().header().iter().any(|name| !name.is_ascii())
-    {
-        tensors.warning = Some(format!(
-            "it is not UTF-8, so its header was read as {encoding}; if that is wrong, save it as UTF-8"
-        ));
-    }
+    tensors.warning = warning;
     Ok(tensors)
 }
 
-/// Goes through the file, and may `keep` its values. Also names the encoding, if that is a guess.
+/// Goes through the file. Gives its layout, its values if it is to `keep` them, and what it guessed.
 fn scan(
     mut file: impl Read + Seek,
     max_values: usize,
     keep: bool,
-) -> Result<(Table, Option<&'static str>), Problem> {
+) -> Result<(Layout, Vec<u8>, Option<String>), Problem> {
     let (encoding, guessed) = decode::encoding(&mut file)?;
     let mut sample = Vec::new();
     decode::lines(&mut file, encoding)?.take(decode::SAMPLE).read_to_end(&mut sample)?;
@@ -52,19 +50,16 @@ fn scan(
     let declared = delimiter::declared(&sample);
     let delimiter = declared.map_or_else(|| delimiter::detect(&sample), Ok)?;
 
+    let text = decode::lines(&mut file, encoding)?;
+    let labelled =
+        labels::detect(Records::new(text, delimiter, declared.is_some()), &sample, delimiter)?;
+
     let mut pass = |thousands| {
-        let mut table = Table::new(delimiter, thousands, max_values, keep);
-        let mut reader = csv::ReaderBuilder::new()
-            .has_headers(false)
-            .flexible(true)
-            .delimiter(delimiter)
-            .from_reader(decode::lines(&mut file, encoding)?);
-        let mut record = csv::StringRecord::new();
-        while reader.read_record(&mut record).map_err(io::Error::from)? {
-            let line = reader.position().line() - 1;
-            if line > 1 || declared.is_none() {
-                table.push(line, &record)?;
-            }
+        let mut table = Table::new(delimiter, labelled, thousands, max_values, keep);
+        let text = decode::lines(&mut file, encoding)?;
+        let mut records = Records::new(text, delimiter, declared.is_some());
+        while let Some(record) = records.next()? {
+            table.push(record)?;
         }
         Ok::<_, Problem>(table)
     };
@@ -73,37 +68,15 @@ fn scan(
         drop(table);
         table = pass(Some(mark))?;
     }
-    Ok((table, guessed.then(|| encoding.name())))
-}
 
-/// Writes the one tensor of `layout`, a vector as a column.
-pub(super) fn write(
-    layout: &Layout,
-    mut data: impl Read,
-    delimiter: u8,
-    mut out: impl Write,
-) -> io::Result<()> {
-    let (info, header) = (&layout.tensors()[0], layout.header());
-    if !header.is_empty() {
-        // Without the mark, spreadsheets assume a legacy code page.
-        if header.iter().any(|name| !name.is_ascii()) {
-            out.write_all("\u{feff}".as_bytes())?;
-        }
-        let mut writer = csv::WriterBuilder::new().delimiter(delimiter).from_writer(&mut out);
-        writer.write_record(header.iter().map(|name| as_text(name)))?;
-        writer.flush()?;
-    }
-    let columns = info.shape.get(1).copied().unwrap_or(1);
-    let value = &mut [0; 8][..info.dtype.width()];
-    for index in 1..=info.values() {
-        data.read_exact(value)?;
-        if info.dtype.is_float() {
-            // Text is read as f64, and `{:?}` gives the fewest digits that read back exactly.
-            write!(out, "{:?}", info.dtype.float(value))?;
-        } else {
-            write!(out, "{}", info.dtype.integer(value))?;
-        }
-        out.write_all(&[if index % columns == 0 { b'\n' } else { delimiter }])?;
-    }
-    Ok(())
+    let doubt = table.doubt()?;
+    let (layout, data) = table.finish()?;
+    let has_names = layout.rows().is_some() || layout.header().iter().any(|name| !name.is_ascii());
+    let guess = (guessed && has_names).then(|| {
+        format!(
+            "it is not UTF-8, so its header was read as {}; if that is wrong, save it as UTF-8",
+            encoding.name()
+        )
+    });
+    Ok((layout, data, doubt.or(guess)))
 }

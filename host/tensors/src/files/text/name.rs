@@ -17,6 +17,15 @@ pub(super) fn as_text(name: &str) -> String {
     if needs_apostrophe(&name) { format!("'{name}") } else { name }
 }
 
+/// A row's label as it is written. Whole numbers and dates need no mark.
+pub(super) fn as_label(label: &str) -> String {
+    let digits = label.strip_prefix('-').unwrap_or(label);
+    let is_date = label.starts_with(|c: char| c.is_ascii_digit())
+        && label.chars().all(|c| c.is_ascii_digit() || matches!(c, '-' | '/' | ':' | ' '));
+    let plain = is_date || digits.bytes().all(|byte| byte.is_ascii_digit());
+    if plain { label.into() } else { as_text(label) }
+}
+
 /// Undoes [`as_text`].
 pub(super) fn from_text(cell: &str) -> &str {
     cell.strip_prefix('\'').filter(|name| needs_apostrophe(name)).unwrap_or(cell)

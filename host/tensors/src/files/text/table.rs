@@ -1,12 +1,12 @@
 //! From rows of cells to a tensor: titles, then perhaps a header, then rows of numbers.
 
-use csv::StringRecord;
-
 use super::delimiter::has_leading_zero;
+use super::labels::{Labelled, counts, is_whole};
 use super::name::from_text;
 use super::number::{self, Number, is_meant_as_number};
+use super::records::{Record, trim};
 use crate::files::dtype::Dtype;
-use crate::files::layout::{Layout, TensorInfo};
+use crate::files::layout::{Form, Layout, Rows, TensorInfo};
 use crate::files::problem::{Problem, quote, refuse};
 
 /// The most lines of text above the first row of numbers.
@@ -46,12 +46,16 @@ pub(super) struct Table {
     /// The mark that an earlier pass found to separate thousands.
     thousands: Option<char>,
     max_values: usize,
+    labelled: Option<Labelled>,
+    rows: Option<Rows>,
     titles: Vec<Title>,
     header: Vec<String>,
     /// The columns that hold numbers, and the line of the first row, once that has been seen.
     body: Option<(std::ops::Range<usize>, u64)>,
     /// The first row counts 0, 1, 2 and has no header above it.
     counts_columns: bool,
+    /// How many values are written as whole numbers, if the first row counts.
+    whole: usize,
     point: Uses,
     comma: Uses,
     values: usize,
@@ -60,15 +64,24 @@ pub(super) struct Table {
 }
 
 impl Table {
-    pub fn new(delimiter: u8, thousands: Option<char>, max_values: usize, keep: bool) -> Self {
+    pub fn new(
+        delimiter: u8,
+        labelled: Option<Labelled>,
+        thousands: Option<char>,
+        max_values: usize,
+        keep: bool,
+    ) -> Self {
         Self {
             delimiter,
             thousands,
             max_values,
+            labelled,
+            rows: None,
             titles: Vec::new(),
             header: Vec::new(),
             body: None,
             counts_columns: false,
+            whole: 0,
             point: Uses::default(),
             comma: Uses::default(),
             values: 0,
@@ -76,30 +89,33 @@ impl Table {
         }
     }
 
-    /// Takes the row that ends on `line`.
-    pub fn push(&mut self, line: u64, record: &StringRecord) -> Result<(), Problem> {
-        let blanks = self.delimiter == b' ';
-        let cells = || record.iter().map(trim).filter(move |cell| !(blanks && cell.is_empty()));
-        let Some((start, first)) = cells().enumerate().find(|(_, cell)| !cell.is_empty()) else {
-            // `csv` skips empty lines, so this is `""`: how a lone empty cell is written.
-            let lone = record.len() == 1 && record[0].is_empty();
-            if lone && self.body.as_ref().is_some_and(|(columns, _)| *columns == (0..1)) {
+    /// Takes the next row.
+    pub fn push(&mut self, record: Record) -> Result<(), Problem> {
+        let (line, cells) = (record.line, || record.cells());
+        let Some(mut start) = cells().position(|cell| !cell.is_empty()) else {
+            let one_column = self.body.as_ref().is_some_and(|(columns, _)| *columns == (0..1));
+            if record.is_lone_and_empty() && one_column {
                 return Err(not_a_number(&Cell { line, column: 0, text: String::new() }));
             }
             return Ok(());
         };
-        let end = cells().count() - cells().rev().take_while(|cell| cell.is_empty()).count();
-        let comment = first == "#" || first.starts_with("# ");
+        let (end, comment) = (record.width(), record.is_comment());
 
+        if let Some(labelled) = self.labelled.filter(|_| !comment) {
+            if line <= labelled.line {
+                self.push_labelled_header(record, labelled);
+                return Ok(());
+            }
+            self.push_label(line, cells().next().unwrap_or_default())?;
+            start = 1;
+        }
         if self.body.is_none() {
             let filled = || cells().filter(|cell| !cell.is_empty());
             if comment || !filled().all(|cell| number::parse(cell).is_some()) {
                 return self.push_title(line, cells().take(end), comment);
             }
             let columns = self.find_header(line, start..end)?;
-            self.counts_columns = self.header.is_empty()
-                && columns.len() > 1
-                && filled().enumerate().all(|(index, cell)| cell == index.to_string());
+            self.counts_columns = self.header.is_empty() && counts(filled(), 0);
             self.body = Some((columns, line));
         }
         let Some((columns, first_line)) = self.body.clone().filter(|_| !comment) else {
@@ -115,6 +131,7 @@ impl Table {
         }
         for (column, text) in cells().enumerate().take(columns.end).skip(columns.start) {
             let value = self.value(line, column, text)?;
+            self.whole += usize::from(self.counts_columns && is_whole(text));
             if let Some(data) = &mut self.data {
                 data.try_reserve(8).map_err(std::io::Error::from)?;
                 data.extend(value.to_le_bytes());
@@ -130,7 +147,7 @@ impl Table {
         if end != columns.end {
             refuse!(
                 "line {line} has {} cell(s), but line {first_line} has {}; {}",
-                end - columns.start,
+                end.saturating_sub(columns.start),
                 columns.len(),
                 if end < columns.end {
                     "fill the row or, if the file was cut short, save it again"
@@ -140,6 +157,24 @@ impl Table {
             );
         }
         Ok(())
+    }
+
+    /// Takes a row down to the header of a table with labels.
+    fn push_labelled_header(&mut self, record: Record, Labelled { line, corner }: Labelled) {
+        if record.line == line {
+            let mut names = record.cells().take(record.width()).map(from_text);
+            self.rows = Some(Rows::new(if corner { names.next().unwrap_or_default() } else { "" }));
+            self.header = names.map(String::from).collect();
+            self.body = Some((1..self.header.len() + 1, line));
+        }
+    }
+
+    fn push_label(&mut self, line: u64, label: &str) -> Result<(), Problem> {
+        if label.is_empty() {
+            return Err(not_a_number(&Cell { line, column: 0, text: String::new() }));
+        }
+        let row = self.values / self.header.len().max(1);
+        self.rows.as_mut().map_or(Ok(()), |rows| rows.push(row, from_text(label)))
     }
 
     fn push_title<'a>(
@@ -206,8 +241,8 @@ impl Table {
         let named = last.cells.iter().position(|cell| !cell.is_empty()).unwrap_or(filled.start);
         if named > filled.start {
             refuse!(
-                "line {}, column {}: the column has no name, so it may be row numbers; name it, \
-                 or remove it (in pandas, index=False)",
+                "line {}, column {}: the column has no name, so it may be values or row labels; \
+                 name it, or remove it (in pandas, index=False)",
                 last.line,
                 filled.start + 1
             );
@@ -279,21 +314,34 @@ impl Table {
         Ok(thousands)
     }
 
+    /// Whether a first row that counts may be the header that pandas writes for columns without
+    /// names. That is refused, but for a column of whole numbers, where a first 0 is common.
+    pub fn doubt(&self) -> Result<Option<String>, Problem> {
+        let Some((columns, line)) = self.body.as_ref().filter(|_| self.counts_columns) else {
+            return Ok(None);
+        };
+        let ways = "could be read two ways, as a header or as values";
+        let way_out = "remove it (in pandas, header=False), or write its first value as 0.0";
+        match (columns.len(), self.whole) {
+            (width, _) if width == self.values => Ok(None),
+            (2.., _) => refuse!("line {line} counts 0, 1, ... and {ways}; {way_out}"),
+            (_, 1) => refuse!("line {line} is a lone 0 and {ways}; {way_out}"),
+            (_, whole) if whole == self.values => Ok(Some(format!(
+                "line {line} is a lone 0 and {ways}, and is taken as a value; {way_out}"
+            ))),
+            // Under its header, pandas gives every float a point.
+            _ => Ok(None),
+        }
+    }
+
     /// The layout, and the values if they were kept.
     pub fn finish(self) -> Result<(Layout, Vec<u8>), Problem> {
-        let Some((columns, line)) = &self.body else { return Err(self.no_numbers()) };
-        if self.counts_columns && (self.point.decimal.is_some() || self.comma.decimal.is_some()) {
-            refuse!(
-                "line {line} counts 0, 1, ... and could be read two ways, as a header or as \
-                 values; remove it (in pandas, header=False), or write its first value as 0.0"
-            );
-        }
+        let Some((columns, _)) = &self.body else { return Err(self.no_numbers()) };
         let shape = vec![self.values / columns.len(), columns.len()];
         let info = TensorInfo { name: String::new(), dtype: Dtype::F64, shape };
-        Ok((
-            Layout::new(vec![info])?.with_columns(Some(self.header))?,
-            self.data.unwrap_or_default(),
-        ))
+        let layout = Layout::new(vec![info])?.with_columns(Some(self.header))?;
+        let form = Form { rows: self.rows, ..Form::default() };
+        Ok((layout.with_form(form)?, self.data.unwrap_or_default()))
     }
 
     fn no_numbers(&self) -> Problem {
@@ -331,12 +379,4 @@ fn not_a_number(cell: &Cell) -> Problem {
     } else {
         format!("{cell} is not a finite number; correct it, or remove its row or column")
     })
-}
-
-/// Drops blanks, invisible marks and DOS's end of file, and quotes that a blank hid from `csv`.
-fn trim(cell: &str) -> &str {
-    let blank = |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{1a}');
-    let trimmed = cell.trim_matches(blank);
-    let hidden = trimmed.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
-    hidden.filter(|_| cell.starts_with(blank)).map_or(trimmed, |inner| inner.trim_matches(blank))
 }

@@ -116,7 +116,10 @@ fn what_is_wrong_is_placed() {
         ("one,2.5\n3,4\n", "line 1, column 1: \"one\" is not a finite number"),
         ("a,b\none,2.5\n3.5,4\n", "line 2, column 1: \"one\" is not a finite number"),
         ("a,b\n1.5,2\na,b\n3,4\n", "line 3, column 1: \"a\""),
-        ("name,w\nfirst,1.5\nsecond,2.5\n", "line 2, column 1: \"first\""),
+        ("Weights\none,2.5\n3.5,4\n", "line 2, column 1: \"one\""),
+        (",a,b\n0,0.5,\n1,2.5,3.5\n", "line 2, column 3: the cell is empty"),
+        (",a,b\n0,0.5,1.5\n,2.5,3.5\n", "line 3, column 1: the cell is empty"),
+        (",a,b\n0,0.5,1.5\n1\n", "line 3 has 0 cell(s), but line 1 has 2"),
         ("NaN\n1.5\n", "line 1, column 1: \"NaN\" is not a finite number"),
         ("1.5x\n1.5\n", "line 1, column 1: \"1.5x\""),
         ("about 0.5\n1.5\n", "line 1, column 1: \"about 0.5\""),
@@ -153,8 +156,10 @@ fn what_has_two_readings_is_refused() {
         ("0,5\t1.234\n", "line 1, column 2: \"1.234\" could be read two ways"),
         ("1,000,000\n", "line 1, column 2: \"000\" could be read two ways"),
         ("0,5;0.5\n", "column 1: \"0,5\" has decimal commas, but line 1, column 2: \"0.5\""),
-        (",a,b\n0,0.5,1.5\n", "line 1, column 1: the column has no name"),
+        (",a,b\n0.5,0.5,1.5\n", "line 1, column 1: the column has no name"),
         ("0,1\n0.5,1.5\n", "line 1 counts 0, 1, ..."),
+        ("0,1,2\n7,6,5\n4,4,3\n", "line 1 counts 0, 1, ... and could be read two ways"),
+        ("0\n0.5\n-1.0\n", "line 1 is a lone 0 and could be read two ways"),
     ] {
         assert_refused(read(text), expected);
     }
@@ -174,6 +179,72 @@ fn columns_match_by_name_in_any_case_and_order() {
     assert_refused(
         conformed("maß,b,gain\n1,2,3\n"),
         "column 2 is named \"b\", but \"Bias\" in a.csv",
+    );
+}
+
+#[test]
+fn a_first_zero_is_a_value_where_pandas_would_not_have_written_the_rest() {
+    assert_table("0,1,2\n", &[], 3, &[0.0, 1.0, 2.0]);
+    assert_table("0.0\n0.5\n", &[], 1, &[0.0, 0.5]);
+    assert_table("0\n0.5\n1\n", &[], 1, &[0.0, 0.5, 1.0]);
+    assert_table("0\n7\n", &[], 1, &[0.0, 7.0]);
+    assert!(read("0\n7\n").unwrap().warning().unwrap().contains("as a header or as values"));
+}
+
+#[test]
+fn row_labels_are_kept_and_not_averaged() {
+    let numbered = ",0,1\n0,0.5,-1.25\n1,1234.5,0.003\n";
+    let from_r = ",V1,V2\n1,0.5,-1.25\n2,1234.5,0.003\n";
+    let named = ",w,b\nfirst layer,0.5,-1.25\nlast,1234.5,0.003\n";
+    for (text, csv) in [
+        (numbered, numbered),
+        ("\t0\t1\r\n0\t0.5\t-1.25\r\n1\t1234.5\t0.003\r\n", numbered),
+        ("   0  1\n0 0.5 -1.25\n1 1234.5 0.003\n", numbered),
+        ("Round 3\n\n;0;1\n0;0,5;-1,25\n1;1234,5;0,003\n", numbered),
+        ("\"\",\"V1\",\"V2\"\n\"1\",0.5,-1.25\n\"2\",1234.5,0.003\n", from_r),
+        ("\"V1\" \"V2\"\n\"1\" 0.5 -1.25\n\"2\" 1234.5 0.003\n", from_r),
+        ("V1\tV2\n1\t0.5\t-1.25\n2\t1234.5\t0.003\n", from_r),
+        (named, named),
+        ("\"w\" \"b\"\n\"first layer\" 0.5 -1.25\n\"last\" 1234.5 0.003\n", named),
+        ("layer,w,b\none,0.5,-1.25\ntwo,1234.5,0.003\n", ""),
+        (",2025,2026\none,0.5,-1.25\ntwo,1234.5,0.003\n", ""),
+        (",w,b\n7,0.5,-1.25\n'=A1,1234.5,0.003\n", ""),
+        (",w,b\n2026-01-01,0.5,-1.25\n2026-01-02,1234.5,0.003\n", ""),
+    ] {
+        let table = read(text).unwrap_or_else(|problem| panic!("{text:?}: {problem}"));
+        assert!(table.iter().flat_map(Tensor::floats).eq(VALUES), "{text:?}");
+        let written = String::from_utf8(table.to_bytes(Format::Csv).unwrap()).unwrap();
+        assert_eq!(written, if csv.is_empty() { text } else { csv });
+        for format in [Format::Csv, Format::Tsv, Format::Text] {
+            assert_eq!(
+                read(table.to_bytes(format).unwrap()),
+                Ok(table.clone()),
+                "{text:?} {format:?}"
+            );
+        }
+    }
+    assert_table(",0\n0,0.5\n1,1.5\n", &["0"], 1, &[0.5, 1.5]);
+    assert_table(",0\n0,7\n1,5\n", &["0"], 1, &[7.0, 5.0]);
+}
+
+#[test]
+fn rows_match_by_label_in_any_order() {
+    let round = read(",w,b\n0,0,0\n1,0,0\n").unwrap();
+    let conformed = |text| {
+        let mut table = read(text)?;
+        table.conform(round.layout(), "a.csv")?;
+        Ok::<Vec<f64>, Problem>(table.iter().flat_map(Tensor::floats).collect())
+    };
+    for text in [",w,b\n0,1,2\n1,3,4\n", ",b,w\n1,4,3\n0,2,1\n", "w,b\n1,2\n3,4\n"] {
+        assert_eq!(conformed(text).unwrap(), [1.0, 2.0, 3.0, 4.0]);
+    }
+    assert_refused(
+        conformed(",w,b\n0,1,2\n2,3,4\n"),
+        "row 2 has the label \"2\", but \"1\" in a.csv",
+    );
+    assert_refused(
+        conformed(",w,b\n1,1,2\n2,3,4\n"),
+        "row 1 has the label \"1\", but \"0\" in a.csv",
     );
 }
 
