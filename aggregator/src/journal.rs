@@ -7,9 +7,10 @@
 //!
 //! `docs/formats/journal.md` has the fields.
 
+use crate::phase::Phase;
 use crate::plan::Plan;
 use crate::spec::{ClientId, Cohort, Deadlines, Spec, Standing, emit_map, parse_map};
-use crate::status::{Abort, Loss, Phase};
+use crate::status::{Abort, Loss};
 use ringsum_client::Announcement;
 use ringsum_client::internals::announcement::{Keying, Terms};
 use ringsum_client::internals::keys::{hash, truncate};

@@ -15,26 +15,27 @@
 //! ```
 
 mod journal;
+mod phase;
 mod plan;
 mod round;
 mod spec;
 mod staging;
 mod status;
-mod sum;
 mod tally;
 
+pub use phase::Phase;
 pub use plan::{Options, Plan, PlanError, Preset, Scheme};
 pub use ringsum_client::{Finish, Malformed, Policy};
 pub use round::{Answer, Round, addressed, answer_without_round};
 pub use spec::{ClientId, Cohort, Deadlines, Spec, SpecError, Standing};
 pub use staging::{Area, MemoryStaging, Staging};
-pub use status::{Abort, ClientStatus, Loss, Phase, Status};
+pub use status::{Abort, ClientStatus, Loss, Status};
 pub use tally::{Tallied, Tally};
 
 /// For this project's own benchmarks. Not part of the stable interface.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::sum::PartialSum;
+    pub use crate::tally::PartialSum;
 }
 
 /// Why a call failed, by whose fault it is.

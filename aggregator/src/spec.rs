@@ -1,8 +1,8 @@
 //! All that the operator decides about one round.
 
+use crate::phase::Phase;
 use crate::plan::Plan;
 use crate::staging::{self, Area};
-use crate::status::Phase;
 use ringsum_client::internals::announcement::{CohortId, Keying, Terms};
 use ringsum_client::internals::keys::{hash, model_digest};
 use ringsum_client::internals::wire::{Malformed, Reader};

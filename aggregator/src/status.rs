@@ -1,56 +1,8 @@
 //! What an operator can see of a round.
 
+use crate::phase::Phase;
 use crate::spec::ClientId;
 use ringsum_client::Reason;
-use std::fmt;
-
-/// The phases of a round, in order. Those with nothing to do are skipped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[non_exhaustive]
-pub enum Phase {
-    /// Clients send their public keys.
-    Join,
-    /// Clients seal shares to their neighbours.
-    Cohort,
-    /// Clients send `b_i`.
-    Upload,
-    /// The roster sends `h_i` or key seeds, and helps to remove the masks of clients off it.
-    Finish,
-    /// Neighbours open their shares of silent clients' key seeds.
-    Recover,
-    /// The aggregator adds everything up.
-    Sum,
-    /// The output client finishes and seals the result.
-    Seal,
-    /// The result is there.
-    Done,
-    /// There will be no result.
-    Aborted,
-}
-
-impl Phase {
-    pub(crate) const ALL: [Self; 9] = {
-        use Phase::*;
-        [Join, Cohort, Upload, Finish, Recover, Sum, Seal, Done, Aborted]
-    };
-
-    /// Whether the round has ended, either way.
-    pub fn is_over(self) -> bool {
-        self >= Self::Done
-    }
-
-    /// The name, in lower case.
-    pub fn name(self) -> &'static str {
-        ["join", "cohort", "upload", "finish", "recover", "sum", "seal", "done", "aborted"]
-            [self as usize]
-    }
-}
-
-impl fmt::Display for Phase {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
 
 /// Why a client is out of a round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -3,9 +3,10 @@
 use super::{Member, Round};
 use crate::Error;
 use crate::journal::Event;
+use crate::phase::Phase;
 use crate::spec::ClientId;
 use crate::staging::{self, Area, Staging};
-use crate::status::{Loss, Phase};
+use crate::status::Loss;
 use ringsum_client::internals::announcement::Record;
 use ringsum_client::internals::graph::Neighbours;
 use ringsum_client::internals::keys::{SEALED_KEY, SEALED_SHARES, TAG, hash, truncate};

@@ -2,15 +2,17 @@
 
 mod answer;
 mod phases;
+mod summands;
 
 pub use answer::{Answer, addressed, answer_without_round};
 
 use crate::Error;
 use crate::journal::{Event, Opening, PublicKeys};
+use crate::phase::Phase;
 use crate::plan::Plan;
 use crate::spec::{ClientId, Cohort, Spec, Standing};
 use crate::staging::{self, Area, Staging};
-use crate::status::{Abort, ClientStatus, Loss, Phase, Status};
+use crate::status::{Abort, ClientStatus, Loss, Status};
 use crate::tally::{Tallied, Tally};
 use ringsum_client::internals::announcement::Terms;
 use ringsum_client::internals::keys::truncate;
@@ -313,7 +315,7 @@ impl Round {
     /// In [`Phase::Sum`], the work of adding everything up. It borrows nothing, so the round can go on
     /// answering while it runs.
     pub fn tally(&self) -> Option<Tally> {
-        (self.phase == Phase::Sum).then(|| Tally::new(self))
+        (self.phase == Phase::Sum).then(|| summands::tally(self))
     }
 
     /// Takes the outcome of [`Tally::run`].

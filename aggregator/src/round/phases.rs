@@ -2,7 +2,8 @@
 
 use super::{Member, Round};
 use crate::journal::Event;
-use crate::status::{Abort, Loss, Phase};
+use crate::phase::Phase;
+use crate::status::{Abort, Loss};
 use ringsum_client::Policy;
 use ringsum_client::internals::wire::Doc;
 use std::time::Duration;

@@ -3,31 +3,33 @@
 //! Nothing is added on arrival. The sum is a function of the journal and the staging alone, so each
 //! `b_i` and `h_i` counts exactly once (rule 11), however often the aggregator restarts.
 
+mod sum;
+
+pub use sum::PartialSum;
+
 use crate::journal::Event;
-use crate::round::{Member, Round};
+use crate::phase::Phase;
 use crate::staging::{self, Area, Staging};
-use crate::status::{Abort, Phase};
-use crate::sum::PartialSum;
+use crate::status::Abort;
+use ringsum_client::Announcement;
 use ringsum_client::internals::keys::{Digest, public_key};
 use ringsum_client::internals::params::STRIP;
 use ringsum_client::internals::scheme::{Engine, Sign};
 use ringsum_client::internals::secret::{KeySeed, MaskSecret, PairSeed};
 use ringsum_client::internals::shamir;
 use ringsum_client::internals::wire::Doc;
-use ringsum_client::{Announcement, Finish, Policy};
-use std::collections::BTreeMap;
 use std::io;
 use std::panic::resume_unwind;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 /// Where 32 secret bytes are staged.
-enum Source {
+pub(crate) enum Source {
     Whole(u64),
     Shares(Vec<(u8, u64)>),
 }
 
 /// One term of the key whose product with `a` the sum still lacks.
-enum Term {
+pub(crate) enum Term {
     /// `sk_j`, for a client on the roster without an `h_j`.
     Key { seed: Source, tag: Digest },
     /// The mask that a client on the roster shared with one off it.
@@ -37,20 +39,20 @@ enum Term {
 }
 
 /// A staged `b_i` with its `λ_i`, or an `h_i`.
-struct Message {
-    doc: Doc,
-    seat: u32,
-    lambda: u32,
+pub(crate) struct Message {
+    pub doc: Doc,
+    pub seat: u32,
+    pub lambda: u32,
 }
 
 /// The work of [`Phase::Sum`].
 pub struct Tally {
-    announcement: Announcement,
-    messages: Vec<Message>,
-    key: Vec<Term>,
+    pub(crate) announcement: Announcement,
+    pub(crate) messages: Vec<Message>,
+    pub(crate) key: Vec<Term>,
 }
 
-/// The outcome of a [`Tally`], for [`Round::tallied`].
+/// The outcome of a [`Tally`], for [`Round::tallied`](crate::Round::tallied).
 #[derive(Debug)]
 pub struct Tallied(pub(crate) Event);
 
@@ -66,22 +68,8 @@ impl From<io::Error> for Failure {
 }
 
 /// The sign that the mask of a pair has in the key of `seat`.
-fn sign(seat: u32, other: u32) -> Sign {
+pub(crate) fn sign(seat: u32, other: u32) -> Sign {
     if seat < other { Sign::Plus } else { Sign::Minus }
-}
-
-/// Every record of a document that was sent whole, by the seat that it is about: with the helper's
-/// seat, the `x` of its share, and the record's offset.
-fn answers(round: &Round, doc: Doc) -> BTreeMap<u32, Vec<(u32, u8, u64)>> {
-    let (terms, mut answers) = (round.terms(), BTreeMap::<_, Vec<_>>::new());
-    for (helper, _) in round.members().filter(|(_, member)| member.has_sent(doc)) {
-        for (record, (index, about, _)) in (0..).zip(round.asked(doc, helper)) {
-            let (x, place) =
-                (terms.graph.mirror(index) + 1, staging::place(terms, doc, helper, record));
-            answers.entry(about).or_default().push((helper, x as u8, place.1));
-        }
-    }
-    answers
 }
 
 /// Runs `work` on each of `0..jobs`, with one thread for each worker.
@@ -112,44 +100,6 @@ struct Worker {
 }
 
 impl Tally {
-    pub(crate) fn new(round: &Round) -> Self {
-        let terms = round.terms();
-        let roster = || round.members().filter(|(_, member)| member.on_roster);
-        let ciphertext = |(seat, member): (u32, &Member)| Message {
-            doc: Doc::Upload,
-            seat,
-            lambda: round.lambda(member.client),
-        };
-        let (mut messages, mut key) = (Vec::from_iter(roster().map(ciphertext)), Vec::new());
-        for (seat, member) in roster().filter(|(_, member)| member.has_sent(Doc::Finish)) {
-            let seed = Source::Whole(staging::place(terms, Doc::Finish, seat, 0).1);
-            if terms.finish == Finish::Key {
-                key.push(Term::Key { seed, tag: member.tag() });
-            } else {
-                messages.push(Message { doc: Doc::Finish, seat, lambda: 1 });
-            }
-        }
-        for doc in [Doc::Unmask, Doc::Recover] {
-            for (seat, answers) in answers(round, doc) {
-                let Some(member) = round.member(seat) else { continue };
-                let enough = answers.iter().take(terms.threshold.into());
-                let secret = Source::Shares(enough.map(|&(_, x, offset)| (x, offset)).collect());
-                match (doc, terms.policy) {
-                    (Doc::Recover, _) => key.push(Term::Key { seed: secret, tag: member.tag() }),
-                    (_, Policy::Strict) => {
-                        key.extend(answers.iter().map(|&(helper, _, offset)| Term::Mask {
-                            seed: Source::Whole(offset),
-                            sign: sign(helper, seat),
-                        }))
-                    }
-                    _ => key.push(Term::masks(round, seat, member, secret)),
-                }
-            }
-        }
-
-        Self { announcement: round.announcement().clone(), messages, key }
-    }
-
     /// Adds everything up on this many threads, and stages the result. After an error of the staging,
     /// it can be run again.
     pub fn run(&self, staging: &impl Staging, threads: usize) -> io::Result<Tallied> {
@@ -271,14 +221,6 @@ impl Tally {
         let heaviest = lambdas.saturating_mul(self.announcement.max_weight().into());
         let weight = u64::try_from(self.announcement.encoding().integer(sum[0])).ok();
         weight.filter(|&weight| weight <= heaviest).ok_or(Failure::Inconsistent)
-    }
-}
-
-impl Term {
-    fn masks(round: &Round, seat: u32, member: &Member, secret: Source) -> Self {
-        let roster = round.neighbours(seat).filter(|(.., other)| other.on_roster);
-        let roster = roster.map(|(_, seat, other)| (seat, other.mask_key())).collect();
-        Self::Masks { secret, seat, key: member.mask_key(), roster }
     }
 }
 
