@@ -10,6 +10,7 @@
 use crate::phase::Phase;
 use crate::plan::Plan;
 use crate::spec::{ClientId, Cohort, Deadlines, Spec, Standing, emit_map, parse_map};
+use crate::staging::Damage;
 use crate::status::{Abort, Loss};
 use ringsum_client::Announcement;
 use ringsum_client::internals::announcement::{Keying, Terms};
@@ -17,7 +18,8 @@ use ringsum_client::internals::keys::{hash, truncate};
 use ringsum_client::internals::wire::{Doc, Malformed, Reader};
 use std::time::Duration;
 
-const VERSION: u8 = 1;
+/// The version that is written. Entries of version 1 are read too, and one journal may hold both.
+const VERSION: u8 = 2;
 
 /// A client's commitment to its key seed, its mask key and its sealing key.
 pub(crate) type PublicKeys = [u8; 80];
@@ -25,6 +27,8 @@ pub(crate) type PublicKeys = [u8; 80];
 /// What the first entry holds.
 pub(crate) struct Opening {
     pub announcement: Announcement,
+    /// The announcement's clauses, each as it travels.
+    pub clauses: Vec<Vec<u8>>,
     /// Without its model, which is staged.
     pub spec: Spec,
     /// The secret from which the seats are dealt.
@@ -32,14 +36,32 @@ pub(crate) struct Opening {
 }
 
 /// What each later entry holds.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Event {
-    Joined { client: ClientId, seat: u32, keys: PublicKeys },
-    Lost { client: ClientId, loss: Loss },
-    Completed { seat: u32, doc: Doc },
+    Joined {
+        client: ClientId,
+        seat: u32,
+        keys: PublicKeys,
+    },
+    Lost {
+        client: ClientId,
+        loss: Loss,
+    },
+    Completed {
+        seat: u32,
+        doc: Doc,
+        checks: Vec<u32>,
+    },
+    /// The checksums of one of the aggregator's own documents, or of one that version 1 staged.
+    Checked {
+        name: Damage,
+        checks: Vec<u32>,
+    },
     Entered(Phase),
     RosterShown,
-    Summed { total_weight: u64 },
+    Summed {
+        total_weight: u64,
+    },
     Aborted(Abort),
 }
 
@@ -49,22 +71,37 @@ fn seal(index: u32, fields: &[&[u8]]) -> Vec<u8> {
     entry
 }
 
-/// Checks an entry and its place in the journal, and returns its kind and fields.
-fn open(index: u32, entry: &[u8]) -> Result<(u8, Reader<'_>), Malformed> {
+/// Checks an entry and its place in the journal, and returns its version, kind and fields.
+fn open(index: u32, entry: &[u8]) -> Result<(u8, u8, Reader<'_>), Malformed> {
     let (body, check) = entry.split_last_chunk::<8>().ok_or(Malformed::Truncated)?;
     let mut r = Reader(body);
     if *check != truncate(&hash("journal", &[body])) {
         return Err(Malformed::Field);
     }
     match (r.u8()?, r.u32()?) {
-        (VERSION, at) if at == index => Ok((r.u8()?, r)),
-        (VERSION, _) => Err(Malformed::Field),
+        (version @ 1..=VERSION, at) if at == index => Ok((version, r.u8()?, r)),
+        (1..=VERSION, _) => Err(Malformed::Field),
         (version, _) => Err(Malformed::Version(version)),
     }
 }
 
 fn phase(r: &mut Reader<'_>) -> Result<Phase, Malformed> {
     Phase::ALL.get(usize::from(r.u8()?)).copied().ok_or(Malformed::Field)
+}
+
+/// A document, and a seat or all ones.
+fn name(doc: u32, seat: u32) -> Result<Damage, Malformed> {
+    let doc = u8::try_from(doc).map_err(|_| Malformed::Field)?.try_into()?;
+    Ok(Damage { doc, seat: (seat != u32::MAX).then_some(seat) })
+}
+
+fn emit_checks(checks: &[u32]) -> Vec<u8> {
+    checks.iter().flat_map(|check| check.to_le_bytes()).collect()
+}
+
+/// The checksums that fill the rest of an entry.
+fn parse_checks(r: &mut Reader<'_>) -> Result<Vec<u32>, Malformed> {
+    (0..r.0.len() / 4).map(|_| r.u32()).collect()
 }
 
 impl Opening {
@@ -81,12 +118,17 @@ impl Opening {
         out.extend(self.spec.output_client.unwrap_or(0).to_le_bytes());
         emit_map(&self.spec.public_weights, &mut out);
         emit_map(self.spec.members().unwrap_or(&Default::default()), &mut out);
-        seal(0, &[&out, &self.spec.layout])
+        out.push(self.spec.only.is_some().into());
+        if let Some(only) = &self.spec.only {
+            out.extend((only.len() as u32).to_le_bytes());
+            out.extend(only.iter().flat_map(|client| client.to_le_bytes()));
+        }
+        seal(0, &[&out, &self.clauses.concat(), &self.spec.layout])
     }
 
     pub fn parse(entry: &[u8]) -> Result<Self, Malformed> {
-        let (0, mut r) = open(0, entry)? else { return Err(Malformed::Field) };
-        let announcement = Announcement::parse(r.array::<{ Terms::LEN }>()?)?;
+        let (version, 0, mut r) = open(0, entry)? else { return Err(Malformed::Field) };
+        let announcement = Announcement::parse(r.take(Terms::len(Reader(r.0).u8()?))?)?;
         let (terms, seed) = (*announcement.terms(), *r.array()?);
         let plan = Plan { terms, bits: r.u32()?, noise: r.u32()? };
         let mut spec = Spec::new(terms.round, plan, terms.shapes);
@@ -98,6 +140,16 @@ impl Opening {
         spec.output_client = terms.output.and(Some(r.u64()?));
         spec.public_weights = parse_map(&mut r)?;
         let (seats, members) = (terms.graph.seats, parse_map(&mut r)?);
+        if version > 1 && r.flag()? {
+            spec.only = Some((0..r.u32()?).map(|_| r.u64()).collect::<Result<_, _>>()?);
+        }
+        let mut clause = || {
+            let [_kind, len] = *Reader(r.0).array()?;
+            r.take(2 + usize::from(len)).map(Vec::from)
+        };
+        let clauses = (0..terms.clauses).map(|_| clause()).collect::<Result<Vec<_>, _>>()?;
+        spec.clauses =
+            clauses.iter().filter(|bytes| spec.parse(bytes).is_some()).cloned().collect();
         spec.layout = r.rest().to_vec();
         if spec.layout.len() != terms.layout_len as usize
             || members.values().any(|&seat| seat >= seats)
@@ -109,7 +161,7 @@ impl Opening {
             Keying::Found => Standing::Found,
             Keying::Resume(id) => Standing::Resume(Cohort { id, seats, members }),
         };
-        Ok(Self { announcement, spec, seed })
+        Ok(Self { announcement, clauses, spec, seed })
     }
 }
 
@@ -124,11 +176,17 @@ impl Event {
                     Loss::Deadline => [0, 0],
                     Loss::Expelled => [1, 0],
                     Loss::Left(reason) => [2, reason as u8],
+                    Loss::Revoked => [3, 0],
+                    Loss::Outdated => [4, 0],
                 };
                 seal(index, &[&[2], &client.to_le_bytes(), &code])
             }
-            Self::Completed { seat, doc } => {
-                seal(index, &[&[3], &seat.to_le_bytes(), &[doc as u8]])
+            Self::Completed { seat, doc, ref checks } => {
+                seal(index, &[&[3], &seat.to_le_bytes(), &[doc as u8], &emit_checks(checks)])
+            }
+            Self::Checked { name: Damage { doc, seat }, ref checks } => {
+                let seat = seat.unwrap_or(u32::MAX).to_le_bytes();
+                seal(index, &[&[8, doc as u8], &seat, &emit_checks(checks)])
             }
             Self::Entered(phase) => seal(index, &[&[4, phase as u8]]),
             Self::RosterShown => seal(index, &[&[7]]),
@@ -144,6 +202,9 @@ impl Event {
                     Abort::OutputLost => plain(5),
                     Abort::Inconsistent => plain(6),
                     Abort::StateLost => plain(7),
+                    Abort::Damaged(Damage { doc, seat }) => {
+                        (8, Phase::Join, doc as u32, seat.unwrap_or(u32::MAX))
+                    }
                 };
                 seal(index, &[&[6, code, phase as u8], &have.to_le_bytes(), &need.to_le_bytes()])
             }
@@ -151,7 +212,7 @@ impl Event {
     }
 
     pub fn parse(index: u32, entry: &[u8]) -> Result<Self, Malformed> {
-        let (kind, mut r) = open(index, entry)?;
+        let (_, kind, mut r) = open(index, entry)?;
         let event = match kind {
             1 => Self::Joined { client: r.u64()?, seat: r.u32()?, keys: *r.array()? },
             2 => Self::Lost {
@@ -160,10 +221,16 @@ impl Event {
                     [0, _] => Loss::Deadline,
                     [1, _] => Loss::Expelled,
                     [2, reason] => Loss::Left(reason.into()),
+                    [3, _] => Loss::Revoked,
+                    [4, _] => Loss::Outdated,
                     _ => return Err(Malformed::Field),
                 },
             },
-            3 => Self::Completed { seat: r.u32()?, doc: r.u8()?.try_into()? },
+            3 => Self::Completed {
+                seat: r.u32()?,
+                doc: r.u8()?.try_into()?,
+                checks: parse_checks(&mut r)?,
+            },
             4 => Self::Entered(phase(&mut r)?),
             5 => Self::Summed { total_weight: r.u64()? },
             6 => Self::Aborted(match (r.u8()?, phase(&mut r)?, r.u32()?, r.u32()?) {
@@ -175,9 +242,14 @@ impl Event {
                 (5, ..) => Abort::OutputLost,
                 (6, ..) => Abort::Inconsistent,
                 (7, ..) => Abort::StateLost,
+                (8, _, doc, seat) => Abort::Damaged(name(doc, seat)?),
                 _ => return Err(Malformed::Field),
             }),
             7 => Self::RosterShown,
+            8 => Self::Checked {
+                name: name(r.u8()?.into(), r.u32()?)?,
+                checks: parse_checks(&mut r)?,
+            },
             _ => return Err(Malformed::Field),
         };
         r.end().map(|()| event)

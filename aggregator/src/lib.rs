@@ -28,7 +28,7 @@ pub use plan::{Options, Plan, PlanError, Preset, Scheme};
 pub use ringsum_client::{Finish, Malformed, Policy};
 pub use round::{Answer, Round, addressed, answer_without_round};
 pub use spec::{ClientId, Cohort, Deadlines, Spec, SpecError, Standing};
-pub use staging::{Area, MemoryStaging, Staging};
+pub use staging::{Area, Damage, MemoryStaging, Staging};
 pub use status::{Abort, ClientStatus, Loss, Status};
 pub use tally::{Tallied, Tally};
 
@@ -54,7 +54,19 @@ pub enum Error {
     /// The storage's: the staging failed. The client can send the frame again.
     #[error("the round's staging failed: {0}")]
     Staging(#[from] std::io::Error),
+    /// The storage's: the result is not as it was written.
+    #[error("{0}")]
+    Damaged(Damage),
     /// The storage's: the journal's first entry is damaged, or a later release wrote it.
     #[error("the round's journal cannot be read: {0}")]
     Journal(Malformed),
+}
+
+impl From<staging::Fault> for Error {
+    fn from(fault: staging::Fault) -> Self {
+        match fault {
+            staging::Fault::Damaged(damage) => Self::Damaged(damage),
+            staging::Fault::Io(error) => Self::Staging(error),
+        }
+    }
 }

@@ -4,10 +4,11 @@ use crate::phase::Phase;
 use crate::plan::Plan;
 use crate::staging::{self, Area};
 use ringsum_client::internals::announcement::{CohortId, Keying, Terms};
+use ringsum_client::internals::clause::{Entry, MAX_CLAUSES};
 use ringsum_client::internals::keys::{hash, model_digest};
 use ringsum_client::internals::wire::{Malformed, Reader};
-use ringsum_client::{Announcement, Policy};
-use std::collections::BTreeMap;
+use ringsum_client::{Announcement, Clause, Policy};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 /// Names a client that the transport has authenticated. The numbers are the caller's.
@@ -137,6 +138,11 @@ pub struct Spec {
     pub output_client: Option<ClientId>,
     /// The default is no standing cohort.
     pub standing: Standing,
+    /// If given, only these clients may join. Draw them at random when there are fewer seats than
+    /// clients: else the first to arrive take the seats, and those may all be corrupt.
+    pub only: Option<BTreeSet<ClientId>>,
+    /// The clauses for the application, each as it travels.
+    pub(crate) clauses: Vec<Vec<u8>>,
 }
 
 /// Why a round cannot be opened as specified.
@@ -170,6 +176,17 @@ pub enum SpecError {
     StandingNotStrict,
     #[error("the standing cohort has {cohort} seats, but the round is planned for {planned}")]
     CohortSize { cohort: u32, planned: u32 },
+    #[error(
+        "a clause is too long, or does not fit the round's values; a setting has at most 236 bytes, and a metric's name 229"
+    )]
+    Clause,
+    #[error("a round has at most 262,000 clauses; use fewer settings, metrics or clips")]
+    TooManyClauses,
+}
+
+/// A clause as it travels, unless it is too long.
+fn emit(entry: &Entry<'_>) -> Option<Vec<u8>> {
+    entry.emit(&mut [0; _]).map(Vec::from)
 }
 
 impl Spec {
@@ -186,6 +203,32 @@ impl Spec {
             public_weights: BTreeMap::new(),
             output_client: None,
             standing: Standing::No,
+            only: None,
+            clauses: Vec::new(),
+        }
+    }
+
+    /// Adds a clause. The round is then of wire version 2, and clients that do not support the clause
+    /// decline it. The plan's values must include any that clauses add.
+    pub fn add_clause(&mut self, clause: Clause<'_>) -> Result<(), SpecError> {
+        let is_valid = |bytes: &Vec<u8>| self.parse(bytes).is_some();
+        let bytes = emit(&Entry::App(clause)).filter(is_valid).ok_or(SpecError::Clause)?;
+        if self.clauses.len() >= MAX_CLAUSES as usize / 1000 * 1000 {
+            return Err(SpecError::TooManyClauses);
+        }
+        self.clauses.push(bytes);
+        Ok(())
+    }
+
+    /// The clauses that were added, in order.
+    pub fn clauses(&self) -> impl Iterator<Item = Clause<'_>> {
+        self.clauses.iter().filter_map(|bytes| self.parse(bytes))
+    }
+
+    pub(crate) fn parse<'a>(&self, bytes: &'a [u8]) -> Option<Clause<'a>> {
+        match Entry::parse(&mut Reader(bytes), self.plan.terms.values) {
+            Ok(Entry::App(clause)) => Some(clause),
+            _ => None,
         }
     }
 
@@ -206,15 +249,17 @@ impl Spec {
     pub(crate) fn invites(&self, client: ClientId) -> bool {
         (self.public_weights.is_empty() || self.public_weights.contains_key(&client))
             && self.members().is_none_or(|members| members.contains_key(&client))
+            && self.only.as_ref().is_none_or(|only| only.contains(&client))
     }
 
-    /// How many clients the round may hear from.
-    pub(crate) fn invited(&self) -> usize {
-        match (self.members(), self.public_weights.len()) {
-            (Some(members), _) => members.keys().filter(|&&client| self.invites(client)).count(),
-            (None, 0) => self.enrolled as usize,
-            (None, weighted) => weighted,
-        }
+    /// How many clients the round names, if it is not for all that are enrolled.
+    pub(crate) fn invited(&self) -> Option<usize> {
+        let weights = Some(&self.public_weights).filter(|weights| !weights.is_empty());
+        let named: Vec<_> = match (&self.only, self.members().or(weights)) {
+            (Some(only), _) => only.iter().collect(),
+            (None, named) => named?.keys().collect(),
+        };
+        Some(named.into_iter().filter(|&&client| self.invites(client)).count())
     }
 
     /// Checks that the parts go together.
@@ -231,6 +276,7 @@ impl Spec {
         Err(match &self.standing {
             _ if self.number == 0 => SpecError::Number,
             _ if self.model.len().max(self.layout.len()) > u32::MAX as usize => SpecError::TooLarge,
+            _ if self.clauses().count() != self.clauses.len() => SpecError::Clause,
             _ if terms.public_weights == self.public_weights.is_empty() => {
                 SpecError::WeightsUnplanned
             }
@@ -251,13 +297,28 @@ impl Spec {
         })
     }
 
-    pub(crate) fn announce(&self, seed: &[u8; 32]) -> Result<Announcement, crate::Error> {
+    /// All the clauses of the announcement: none, if version 1 can carry the round.
+    fn all_clauses(&self, salt: [u8; 32]) -> Vec<Vec<u8>> {
+        if self.clauses.is_empty() {
+            return Vec::new();
+        }
+        let own = [Entry::Salt(salt), Entry::Layout(model_digest(&self.layout))];
+        own.iter().filter_map(emit).chain(self.clauses.iter().cloned()).collect()
+    }
+
+    pub(crate) fn announce(
+        &self,
+        seed: &[u8; 32],
+    ) -> Result<(Announcement, Vec<Vec<u8>>), crate::Error> {
         self.check()?;
+        let salt = hash("round seed", &[seed]);
+        let clauses = self.all_clauses(salt);
         // The seats form a circle in a random order, so the output client may as well have the first.
         let seat = |client| self.members().and_then(|members| members.get(&client).copied());
         let terms = Terms {
             round: self.number,
-            seed: hash("round seed", &[seed]),
+            seed: if clauses.is_empty() { salt } else { model_digest(&clauses.concat()) },
+            clauses: clauses.len() as u32,
             shapes: self.shapes,
             layout_len: self.layout.len() as u32,
             model_len: self.model.len() as u32,
@@ -270,6 +331,6 @@ impl Spec {
             },
             ..self.plan.terms
         };
-        Ok(Announcement::parse(&terms.emit())?)
+        Ok((Announcement::parse(&terms.emit())?, clauses))
     }
 }

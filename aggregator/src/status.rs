@@ -2,6 +2,7 @@
 
 use crate::phase::Phase;
 use crate::spec::ClientId;
+use crate::staging::Damage;
 use ringsum_client::Reason;
 
 /// Why a client is out of a round.
@@ -12,11 +13,19 @@ pub enum Loss {
     #[error("it missed the deadline")]
     Deadline,
     /// See [`Round::expel`](crate::Round::expel).
-    #[error("it was revoked, or is known to be gone")]
+    #[error("it is known to be gone")]
     Expelled,
     /// It declined or withdrew.
     #[error("it left: {0}")]
     Left(Reason),
+    /// See [`Round::revoke`](crate::Round::revoke).
+    #[error("it was revoked")]
+    Revoked,
+    /// It declined an announcement of a version that it does not know.
+    #[error(
+        "it declined: the round needs wire version 2, and the client's release has only version 1; update the client, or leave out the newer options"
+    )]
+    Outdated,
 }
 
 /// Why a round has no result.
@@ -48,6 +57,8 @@ pub enum Abort {
         "the aggregator restarted without part of the round's state, and a roster may have been shown"
     )]
     StateLost,
+    #[error("{0}")]
+    Damaged(Damage),
 }
 
 /// One client that has answered the announcement.
@@ -74,6 +85,9 @@ pub struct Status {
     pub phase: Phase,
     /// Why the round was aborted, if it was.
     pub abort: Option<Abort>,
+    /// Whether it was aborted when its sum may already have been open to the aggregator. The clients
+    /// must then train again: a second sum over the same updates, less one, gives that one away.
+    pub train_again: bool,
     /// Those who joined or declined, by their id.
     pub clients: Vec<ClientStatus>,
 }

@@ -44,8 +44,10 @@ mod wire;
 
 pub use arithmetic::params::workspace_words;
 pub use error::Error;
+pub use round::neighbours::{Client, Step};
+pub use round::settings::Settings;
 pub use round::update::{Application, Attachment};
-pub use round::{Client, Outcome, Settings, Step};
+pub use round::{Outcome, Participant, Progress};
 pub use scheme::encoding::{Encoding, Shape};
 pub use scheme::quantiser::Quantiser;
 pub use storage::flash::NoFlash;
@@ -55,6 +57,7 @@ pub use storage::flash::{FileFlash, MemoryFlash};
 pub use transport::link;
 pub use transport::{channel, credential, driver};
 pub use wire::announcement::{Announcement, Finish, Policy};
+pub use wire::clause::Clause;
 pub use wire::{Ending, Malformed, Reason};
 #[doc(no_inline)]
 pub use {embedded_hal, embedded_io, embedded_storage, rand_core};
@@ -65,10 +68,10 @@ pub use {embedded_hal, embedded_io, embedded_storage, rand_core};
 pub mod internals {
     pub use crate::arithmetic::params;
     pub use crate::keys::{graph, shamir};
-    pub use crate::round::update;
+    pub use crate::round::plaintext as update;
     pub use crate::sampling::{sample, secret};
     pub use crate::storage::oracle;
-    pub use crate::wire::announcement;
+    pub use crate::wire::{announcement, clause};
 
     macro_rules! expose {
         ($($layer:ident)*) => {$(

@@ -18,6 +18,8 @@ pub struct Audit {
     pub unmasked: BTreeSet<u32>,
     /// The seats whose keys it helped to rebuild, or whose ciphertext it helped to decrypt.
     pub unkeyed: BTreeSet<u32>,
+    /// Whether its oracle was damaged, so that it may have forgotten keys that it sent.
+    pub forgetful: bool,
     saw_roster: bool,
 }
 
@@ -38,8 +40,11 @@ impl Audit {
         let known = self.announcement.as_ref().map_or(0, Announcement::round);
         match batch.doc {
             Doc::Announcement if round > known || round == known && self.sent.is_empty() => {
-                *self =
-                    Self { announcement: Announcement::parse(batch.bytes).ok(), ..Self::default() };
+                *self = Self {
+                    announcement: Announcement::parse(batch.bytes).ok(),
+                    forgetful: self.forgetful,
+                    ..Self::default()
+                };
             }
             Doc::Place if round == known => {
                 let seat = batch
@@ -68,7 +73,11 @@ impl Audit {
             let input = &task.bytes[i * size.input..][..size.input];
             let first =
                 self.sent.entry((doc, at + i as u32, input.to_vec())).or_insert(record.to_vec());
-            assert_eq!(first, record, "rules 1 and 2: {doc:?} {at} differs from its first sending");
+            let may_differ = self.forgetful && doc == Doc::Keys;
+            assert!(
+                first == record || may_differ,
+                "rules 1 and 2: {doc:?} {at} differs from its first sending"
+            );
             let seat = || self.seat.expect("a seat");
             let about = || terms.graph.neighbour(seat(), u16::from_le_bytes([input[0], input[1]]));
             match doc {

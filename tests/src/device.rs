@@ -6,7 +6,8 @@ use rand::rngs::ChaCha8Rng;
 use ringsum_client::internals::oracle::Oracle;
 use ringsum_client::internals::wire::{Ask, Doc, Request};
 use ringsum_client::{
-    Announcement, Application, Attachment, Client, Error, Outcome, Settings, Step, workspace_words,
+    Announcement, Application, Attachment, Clause, Client, Error, Outcome, Settings, Step,
+    workspace_words,
 };
 
 /// Plaintexts to contribute, and what comes back.
@@ -18,6 +19,8 @@ pub struct Update {
     pub weight: u32,
     /// How often to say that the update is not ready yet.
     pub delay: u32,
+    /// The clauses received, if it takes any.
+    pub clauses: Option<Vec<String>>,
     /// The model received.
     pub model: Vec<u8>,
     /// The total weight and the sums received.
@@ -25,6 +28,14 @@ pub struct Update {
 }
 
 impl Application for Update {
+    fn begin(&mut self, _: &Announcement) {
+        self.clauses.iter_mut().for_each(Vec::clear);
+    }
+
+    fn clause(&mut self, clause: Clause<'_>) -> bool {
+        self.clauses.as_mut().map(|clauses| clauses.push(format!("{clause:?}"))).is_some()
+    }
+
     fn accept(&mut self, round: &Announcement) -> bool {
         *round.shapes() == SHAPES && round.values() == self.values.len()
     }

@@ -47,13 +47,14 @@ pub struct Server {
     pub staging: MemoryStaging,
     /// Its clock.
     pub now: Duration,
+    is_damaged: bool,
 }
 
 impl Server {
     fn open(spec: Spec, seed: [u8; 32]) -> Self {
         let (staging, now) = (MemoryStaging::default(), Duration::ZERO);
         let mut round = Round::open(spec, seed, now, &staging).expect("a valid round");
-        Self { journal: round.take_journal(), round, staging, now }
+        Self { journal: round.take_journal(), round, staging, now, is_damaged: false }
     }
 
     /// Handles a frame, but does not make its effects durable.
@@ -92,6 +93,15 @@ impl Server {
             }
         }
         self.commit();
+    }
+
+    /// Flips some bits of one byte in an area, if it has been written.
+    pub fn damage(&mut self, area: Area, rng: &mut ChaCha8Rng) {
+        let (at, mut byte) = (rng.random_range(0..self.round.spec().staged_bytes(area)), [0]);
+        if self.staging.read(area, at, &mut byte).is_ok() {
+            self.staging.write(area, at, &[byte[0] ^ rng.random_range(1..=255)]).unwrap();
+            self.is_damaged = true;
+        }
     }
 
     /// All that an area holds.
@@ -279,7 +289,8 @@ impl Fleet {
             ringsum_aggregator::Scheme::Ckks => round.plan().noise_bound().into(),
             _ => 0,
         };
-        assert_eq!(self.server.result().is_some(), round.spec().output_client.is_none());
+        let is_readable = round.spec().output_client.is_none();
+        assert!(self.server.result().is_some() == is_readable || self.server.is_damaged);
         let delivered = self
             .devices
             .iter()

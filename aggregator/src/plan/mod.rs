@@ -149,6 +149,7 @@ impl Plan {
         let terms = Terms {
             round: 1,
             seed: [0; 32],
+            clauses: 0,
             params,
             values: options.values as u32,
             shapes: [0; 32],
@@ -224,6 +225,19 @@ impl Plan {
     /// The least number of surviving neighbours: under `resilient`, Shamir's `t`.
     pub fn threshold(&self) -> u32 {
         self.terms.threshold.into()
+    }
+
+    /// The fewest clients that, together with the aggregator, can read an update in a full round.
+    /// Under `resilient` they must all be that client's neighbours.
+    pub fn colluders(&self) -> u32 {
+        if self.policy() == Policy::Resilient { self.threshold() } else { self.clients() - 1 }
+    }
+
+    /// Whether the graph withstands these thousandths of the seats being corrupt, as a client with
+    /// that [floor](ringsum_client::Settings::min_corrupt) judges it.
+    pub fn withstands(&self, thousandths: u16) -> bool {
+        let Terms { graph, threshold, policy, .. } = self.terms;
+        policy != Policy::Resilient || graph.withstands(threshold, thousandths)
     }
 
     /// The bound on the summed noise `Σ ẽ_i`. Under CKKS a sum of plaintexts is off by at most this.

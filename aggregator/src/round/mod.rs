@@ -1,48 +1,29 @@
 //! The state of one round. It changes only by [`Event`]s, each of which goes into the journal.
 
 mod answer;
-mod phases;
-mod summands;
+mod member;
+mod neighbours;
+mod restore;
 
 pub use answer::{Answer, addressed, answer_without_round};
 
 use crate::Error;
-use crate::journal::{Event, Opening, PublicKeys};
+use crate::journal::{Event, Opening};
 use crate::phase::Phase;
 use crate::plan::Plan;
 use crate::spec::{ClientId, Cohort, Spec, Standing};
-use crate::staging::{self, Area, Staging};
+use crate::staging::{self, Area, Checker, Damage, Staging, Stored};
 use crate::status::{Abort, ClientStatus, Loss, Status};
 use crate::tally::{Tallied, Tally};
+use member::Member;
 use ringsum_client::internals::announcement::Terms;
 use ringsum_client::internals::keys::truncate;
-use ringsum_client::internals::wire::{Doc, Malformed};
-use ringsum_client::{Announcement, Policy};
+use ringsum_client::internals::wire::Doc;
+use ringsum_client::{Announcement, Reason};
+use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::io;
+use std::sync::Arc;
 use std::time::Duration;
-
-/// A client with a seat.
-pub(crate) struct Member {
-    pub client: ClientId,
-    pub keys: PublicKeys,
-    /// Its neighbours build their zero shares with it.
-    pub frozen: bool,
-    pub on_roster: bool,
-    lost: Option<(Phase, Loss)>,
-    /// The documents that it has sent whole, one bit each.
-    completed: u32,
-    /// What it has yet to send in this phase, last first, with the number of records.
-    owed: Vec<(Doc, u32)>,
-    /// The records staged so far of the document that it is sending.
-    staged: u32,
-}
-
-impl Member {
-    pub fn has_sent(&self, doc: Doc) -> bool {
-        self.completed >> doc as u8 & 1 == 1
-    }
-}
 
 /// One round, free of I/O and of clocks.
 ///
@@ -52,7 +33,10 @@ impl Member {
 /// made after those entries. Times are on any monotonic clock.
 pub struct Round {
     announcement: Announcement,
+    clauses: Vec<Vec<u8>>,
     spec: Spec,
+    /// How many clients the spec names, if it names them.
+    invited: Option<usize>,
     seed: [u8; 32],
     phase: Phase,
     deadline: Option<Duration>,
@@ -66,16 +50,21 @@ pub struct Round {
     recipients: Vec<u32>,
     /// How many members still owe something in this phase.
     waiting: usize,
+    /// The aggregator's own documents: the model, the input to the seal, and the result.
+    own: BTreeMap<Doc, Stored>,
+    roster_fixed: bool,
     roster_shown: bool,
     entries: u32,
     journal: Vec<Vec<u8>>,
 }
 
 impl Round {
-    fn new(Opening { announcement, spec, seed }: Opening) -> Self {
+    fn new(Opening { announcement, clauses, spec, seed }: Opening) -> Self {
         Self {
             seats: (0..spec.plan.clients()).map(|_| None).collect(),
+            invited: spec.invited(),
             announcement,
+            clauses,
             spec,
             seed,
             phase: Phase::Join,
@@ -86,6 +75,8 @@ impl Round {
             declined: BTreeMap::new(),
             recipients: Vec::new(),
             waiting: 0,
+            own: BTreeMap::new(),
+            roster_fixed: false,
             roster_shown: false,
             entries: 1,
             journal: Vec::new(),
@@ -99,73 +90,19 @@ impl Round {
         now: Duration,
         staging: &impl Staging,
     ) -> Result<Self, Error> {
-        let announcement = spec.announce(&seed)?;
+        let (announcement, clauses) = spec.announce(&seed)?;
+        let model = std::mem::take(&mut spec.model);
         staging.write(Area::Uploads, 0, &[announcement.context().0, [0; 32]].concat())?;
-        staging.write(Area::Uploads, staging::MODEL, &std::mem::take(&mut spec.model))?;
-        let opening = Opening { announcement, spec, seed };
+        staging.write(Area::Uploads, staging::MODEL, &model)?;
+        let opening = Opening { announcement, clauses, spec, seed };
         let journal = vec![opening.emit()];
         let mut round = Self { journal, ..Self::new(opening) };
-        round.start_clock(now);
-        Ok(round)
-    }
-
-    /// Replays a journal. The phase's deadline starts afresh, and half-sent documents start again.
-    ///
-    /// Rule 10: if an entry is damaged or missing, or the staging is gone, the round is aborted. Replace
-    /// the entries from [`Self::journal_len`] on with those that [`Self::take_journal`] then gives. A
-    /// round that had ended needs no [`Area::Uploads`].
-    pub fn restore(
-        entries: impl IntoIterator<Item = impl AsRef<[u8]>>,
-        now: Duration,
-        staging: &impl Staging,
-    ) -> Result<Self, Error> {
-        let mut entries = entries.into_iter();
-        let first = entries.next().ok_or(Error::Journal(Malformed::Truncated))?;
-        let mut round = Self::new(Opening::parse(first.as_ref()).map_err(Error::Journal)?);
-        let mut intact = true;
-        for entry in entries {
-            match Event::parse(round.entries, entry.as_ref()) {
-                Ok(event) if round.allows(&event) => round.apply(event),
-                Err(newer @ Malformed::Version(_)) => return Err(Error::Journal(newer)),
-                _ => intact = false,
-            }
-        }
-        let stands = round.phase.is_over() || intact && round.matches(staging)?;
-        if !stands {
-            round.record(Event::Aborted(Abort::StateLost));
+        if !model.is_empty() {
+            let name = Damage { doc: Doc::Model, seat: None };
+            round.record(Event::Checked { name, checks: Checker::of(&model, staging::piece(1)) });
         }
         round.start_clock(now);
-        round.tick(now);
         Ok(round)
-    }
-
-    /// Whether the staging is this round's, and no further on than the journal.
-    fn matches(&self, staging: &impl Staging) -> io::Result<bool> {
-        let mut header = [0; 33];
-        match staging.read(Area::Uploads, 0, &mut header) {
-            Err(error) if staging::is_missing(&error) => return Ok(false),
-            other => other?,
-        }
-        let roster_lost = header[staging::ROSTER_SHOWN as usize] != 0 && self.phase < Phase::Finish;
-        Ok(header[..32] == self.announcement.context().0 && !roster_lost)
-    }
-
-    /// Whether an event read from a journal can follow what came before it.
-    fn allows(&self, event: &Event) -> bool {
-        !self.phase.is_over()
-            && match *event {
-                Event::Joined { client, seat, .. } => {
-                    self.phase == Phase::Join
-                        && !self.seated.contains_key(&client)
-                        && self.seats.get(seat as usize).is_some_and(Option::is_none)
-                }
-                Event::Completed { seat, doc } => {
-                    self.member(seat).and_then(|m| m.owed.last()).is_some_and(|owed| owed.0 == doc)
-                }
-                Event::Entered(phase) => phase > self.phase && phase != Phase::Aborted,
-                Event::Summed { .. } => self.phase == Phase::Sum,
-                Event::RosterShown | Event::Lost { .. } | Event::Aborted(_) => true,
-            }
     }
 
     fn record(&mut self, event: Event) {
@@ -179,16 +116,7 @@ impl Round {
             Event::Joined { client, seat, keys } => {
                 self.declined.remove(&client);
                 self.seated.insert(client, seat);
-                self.seats[seat as usize] = Some(Member {
-                    client,
-                    keys,
-                    frozen: false,
-                    on_roster: false,
-                    lost: None,
-                    completed: 0,
-                    owed: Vec::new(),
-                    staged: 0,
-                });
+                self.seats[seat as usize] = Some(Member::new(client, keys));
             }
             Event::Lost { client, loss } => match self.seated.get(&client) {
                 Some(&seat) => {
@@ -199,10 +127,26 @@ impl Round {
                 }
                 None => drop(self.declined.insert(client, loss)),
             },
-            Event::Completed { seat, doc } => self.update(seat, |member| {
-                (member.completed, member.staged) = (member.completed | 1 << doc as u8, 0);
-                member.owed.pop();
-            }),
+            Event::Completed { seat, doc, checks } => {
+                let terms = *self.terms();
+                self.update(seat, |member| {
+                    let records = member.owed.pop().map_or(0, |(_, records)| records);
+                    let name = Damage { doc, seat: Some(seat) };
+                    member.sent.push(staging::stored(&terms, name, records, checks).into());
+                });
+            }
+            Event::Checked { name: name @ Damage { doc, seat: None }, checks } => {
+                let terms = self.terms();
+                self.own.insert(doc, staging::stored(terms, name, terms.records(doc), checks));
+            }
+            Event::Checked { name: name @ Damage { seat: Some(seat), .. }, checks } => {
+                self.update(seat, |member| {
+                    if let Some(stored) = member.sent.iter_mut().find(|stored| stored.name == name)
+                    {
+                        Arc::make_mut(stored).checks = checks.into();
+                    }
+                });
+            }
             Event::Entered(phase) => self.enter(phase),
             Event::RosterShown => self.roster_shown = true,
             Event::Summed { total_weight } => {
@@ -227,46 +171,58 @@ impl Round {
 
     fn enter(&mut self, phase: Phase) {
         self.phase = phase;
-        let Terms { policy, output, .. } = *self.terms();
-        for member in self.seats.iter_mut().flatten() {
-            match phase {
-                Phase::Upload => member.frozen = member.lost.is_none(),
-                Phase::Finish => member.on_roster = member.joins_roster(policy),
-                _ => {}
+        self.roster_fixed |= phase == Phase::Finish;
+        self.enter_among_neighbours();
+    }
+
+    /// Ends the phase if its deadline has passed or everyone has answered, and so on with the next.
+    pub fn tick(&mut self, now: Duration) {
+        while self.deadline().is_some_and(|deadline| now >= deadline || self.is_answered()) {
+            let owing = self.members().filter(|(_, member)| !member.owed.is_empty());
+            for client in owing.map(|(_, member)| member.client).collect::<Vec<_>>() {
+                self.lose(client, Loss::Deadline);
             }
-        }
-        if phase == Phase::Finish {
-            let listed = self.members().filter(|&(seat, m)| m.on_roster && Some(seat) != output);
-            self.recipients = listed.map(|(seat, _)| seat).collect();
-        }
-        for seat in 0..self.spec.plan.clients() {
-            let owed = self.owed(seat);
-            self.update(seat, |member| (member.owed, member.staged) = (owed, 0));
+            self.record(self.next_phase().map_or_else(Event::Aborted, Event::Entered));
+            self.start_clock(now);
         }
     }
 
-    pub(crate) fn terms(&self) -> &Terms {
+    /// When [`Self::tick`] must be called next.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.deadline.filter(|_| !self.phase.is_over())
+    }
+
+    fn start_clock(&mut self, now: Duration) {
+        self.deadline = self.spec.deadlines.of(self.phase).map(|time| now.saturating_add(time));
+    }
+
+    /// How many clients the round may hear from.
+    fn invited(&self) -> usize {
+        self.invited.unwrap_or(self.spec.enrolled as usize)
+    }
+
+    /// One of the aggregator's own documents. If it has no checksums, no read of it succeeds.
+    fn own(&self, doc: Doc) -> Cow<'_, Stored> {
+        let (terms, name) = (self.terms(), Damage { doc, seat: None });
+        let unchecked = || Cow::Owned(staging::stored(terms, name, terms.records(doc), Vec::new()));
+        self.own.get(&doc).map_or_else(unchecked, Cow::Borrowed)
+    }
+
+    fn terms(&self) -> &Terms {
         self.announcement.terms()
     }
 
-    pub(crate) fn member(&self, seat: u32) -> Option<&Member> {
+    fn member(&self, seat: u32) -> Option<&Member> {
         self.seats.get(seat as usize)?.as_ref()
     }
 
-    pub(crate) fn members(&self) -> impl Iterator<Item = (u32, &Member)> {
+    fn members(&self) -> impl Iterator<Item = (u32, &Member)> {
         (0..).zip(&self.seats).filter_map(|(seat, member)| Some((seat, member.as_ref()?)))
     }
 
-    /// The neighbours of a seat that are taken: their index, seat and member.
-    pub(crate) fn neighbours(&self, seat: u32) -> impl Iterator<Item = (u16, u32, &Member)> {
-        let graph = self.terms().graph;
-        let seats = (0..graph.degree).map(move |index| (index, graph.neighbour(seat, index)));
-        seats.filter_map(|(index, other)| Some((index, other, self.member(other)?)))
-    }
-
-    /// A client's public weight `λ_i`.
-    pub(crate) fn lambda(&self, client: ClientId) -> u32 {
-        self.spec.public_weights.get(&client).copied().unwrap_or(1)
+    fn seat_of(&self, client: ClientId) -> Option<(u32, &Member)> {
+        let seat = *self.seated.get(&client)?;
+        Some((seat, self.member(seat)?))
     }
 
     /// The entries made since the last call, to append to those stored.
@@ -292,6 +248,20 @@ impl Round {
         self.tick(now);
     }
 
+    /// Stops waiting for a client, and leaves its update out unless the roster is already fixed.
+    pub fn revoke(&mut self, client: ClientId, now: Duration) {
+        match self.seat_of(client) {
+            // One that has left after its upload would still be on the roster.
+            Some((_, Member { lost: Some((_, loss)), .. })) => {
+                if *loss != Loss::Revoked && self.phase <= Phase::Upload {
+                    self.record(Event::Lost { client, loss: Loss::Revoked });
+                }
+            }
+            _ => self.lose(client, Loss::Revoked),
+        }
+        self.tick(now);
+    }
+
     /// Corrects [`Spec::enrolled`], when clients are enrolled in the join phase. The journal does not
     /// keep this.
     pub fn set_enrolled(&mut self, enrolled: u32) {
@@ -299,8 +269,13 @@ impl Round {
     }
 
     fn lose(&mut self, client: ClientId, loss: Loss) {
-        let is_news = match self.seated.get(&client).and_then(|&seat| self.member(seat)) {
-            Some(member) => member.lost.is_none() && !self.phase.is_over(),
+        let loss = match loss {
+            // The announcement is sound, so it can only be its version that the client does not know.
+            Loss::Left(Reason::BadAnnouncement) if self.terms().version() > 1 => Loss::Outdated,
+            loss => loss,
+        };
+        let is_news = match self.seat_of(client) {
+            Some((_, member)) => member.lost.is_none() && !self.phase.is_over(),
             None => {
                 self.phase == Phase::Join
                     && self.spec.invites(client)
@@ -315,13 +290,13 @@ impl Round {
     /// In [`Phase::Sum`], the work of adding everything up. It borrows nothing, so the round can go on
     /// answering while it runs.
     pub fn tally(&self) -> Option<Tally> {
-        (self.phase == Phase::Sum).then(|| summands::tally(self))
+        (self.phase == Phase::Sum).then(|| self.summands())
     }
 
     /// Takes the outcome of [`Tally::run`].
     pub fn tallied(&mut self, tallied: Tallied, now: Duration) {
         if self.phase == Phase::Sum {
-            self.record(tallied.0);
+            tallied.0.into_iter().for_each(|event| self.record(event));
             self.start_clock(now);
             self.tick(now);
         }
@@ -365,7 +340,9 @@ impl Round {
         });
         let mut clients: Vec<_> = seated.chain(declined).collect();
         clients.sort_unstable_by_key(|status| status.client);
-        Status { phase: self.phase, abort: self.abort, clients }
+        let train_again =
+            self.abort.is_some_and(|abort| self.roster_fixed || abort == Abort::StateLost);
+        Status { phase: self.phase, abort: self.abort, train_again, clients }
     }
 
     /// The standing cohort that this round founded, once it is done.
@@ -398,15 +375,8 @@ impl Round {
         }
         let width = self.terms().width();
         let mut bytes = vec![0; sums.len() * width];
-        staging.read(Area::Result, (start as u64 + 1) * width as u64, &mut bytes)?;
+        self.own(Doc::Result).read(staging, (start as u64 + 1) * width as u64, &mut bytes)?;
         self.terms().read_sums(&bytes, sums);
         Ok(())
-    }
-}
-
-impl Member {
-    /// Under `strict`, one that has already left could only fail the round, so it counts as late.
-    fn joins_roster(&self, policy: Policy) -> bool {
-        self.has_sent(Doc::Upload) && (policy == Policy::Resilient || self.lost.is_none())
     }
 }

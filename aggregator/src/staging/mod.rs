@@ -8,6 +8,11 @@
 //! The header is the announcement's hash, then a byte that is 1 once a client has fetched the roster.
 //! The rest is the sum without the output client's share.
 
+mod checked;
+
+pub use checked::Damage;
+pub(crate) use checked::{Checker, Fault, RECORDS, Stored, piece};
+
 use ringsum_client::Policy;
 use ringsum_client::internals::announcement::Terms;
 use ringsum_client::internals::wire::Doc;
@@ -24,7 +29,7 @@ pub enum Area {
 }
 
 /// Storage for one round, such as two sparse files. Only what was written is ever read, and it is
-/// trusted to come back unchanged.
+/// tested against checksums that the journal keeps.
 pub trait Staging: Sync {
     /// Writes all of `bytes`.
     fn write(&self, area: Area, offset: u64, bytes: &[u8]) -> io::Result<()>;
@@ -100,13 +105,17 @@ pub(crate) fn capacity(terms: &Terms, area: Area) -> u64 {
     }
 }
 
-/// Reads from where a record that a seat sent is kept.
-pub(crate) fn read(
-    staging: &impl Staging,
-    (area, offset): (Area, u64),
-    bytes: &mut [u8],
-) -> io::Result<()> {
-    staging.read(area, offset, bytes)
+/// A whole document of `records` records: a seat's, or else the aggregator's own model, result, or
+/// input to the seal.
+pub(crate) fn stored(terms: &Terms, name: Damage, records: u32, checks: Vec<u32>) -> Stored {
+    let record = terms.record(name.doc);
+    let ((area, offset), record) = match (name.doc, name.seat) {
+        (Doc::Model, _) => ((Area::Uploads, MODEL), record.len),
+        (Doc::Seal, None) => ((Area::Uploads, rest(terms, 0)), record.input),
+        (doc, seat) => (place(terms, doc, seat.unwrap_or(0), 0), record.len),
+    };
+    let len = u64::from(records) * record as u64;
+    Stored { name, area, offset, len, piece: piece(record), checks: checks.into() }
 }
 
 /// Whether an error says that staged bytes are gone, so that trying again cannot help.

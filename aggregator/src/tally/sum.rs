@@ -11,7 +11,7 @@ pub struct PartialSum {
 
 impl PartialSum {
     /// The strips to sum at a time, so that the sum stays in a core's cache.
-    pub const STRIPS: u32 = 256;
+    pub const STRIPS: u32 = crate::staging::RECORDS;
 
     /// The messages to give [`Self::add_all`] at a time.
     pub const STREAMS: usize = scheme::STREAMS;

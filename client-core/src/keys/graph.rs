@@ -47,6 +47,25 @@ impl Graph {
     pub fn mirror(&self, index: u16) -> u16 {
         self.degree - 1 - index
     }
+
+    /// Whether, with these thousandths of the seats corrupt, the chance is below 2^-40 that some
+    /// client has `threshold` corrupt neighbours, or that the corrupt cut the circle apart.
+    #[inline(never)]
+    pub fn withstands(&self, threshold: u16, thousandths: u16) -> bool {
+        let (others, k) = (self.seats - 1, u32::from(self.degree));
+        let corrupt = (self.seats * u32::from(thousandths.min(1000)) / 1000).min(others);
+        let honest = others - corrupt;
+        // Each number of corrupt neighbours is hypergeometric, and its odds follow from the last's.
+        let (mut odds, mut all, mut exposed) = (1.0, 0.0, 0.0);
+        for x in k.saturating_sub(honest)..=k.min(corrupt) {
+            all += odds;
+            exposed += if x >= threshold.into() { odds } else { 0.0 };
+            odds *= f64::from((corrupt - x) * (k - x)) / f64::from((x + 1) * (honest + x + 1 - k));
+        }
+        let fraction = f64::from(thousandths) / 1000.0;
+        let cut = if self.is_complete() { 0.0 } else { (0..k / 2).fold(1.0, |p, _| p * fraction) };
+        f64::from(self.seats) * (exposed / all + cut) < 1.0 / (1u64 << 40) as f64
+    }
 }
 
 /// A set of one client's neighbours, by index.

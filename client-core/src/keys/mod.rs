@@ -11,7 +11,10 @@
 //! The branches meet only at the root, which is rule 5: nothing that leaves leads to anything else.
 
 pub mod graph;
+mod order;
 pub mod shamir;
+
+pub use order::is_low_order;
 
 use crate::sampling::secret::{
     BoxKey, DealerSeed, KeySeed, MaskSecret, NoiseSeed, PairSecret, PairSeed, RoundSeed, SealSecret,

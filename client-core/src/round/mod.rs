@@ -1,79 +1,72 @@
-//! The client's state machine: bytes in, bytes out.
+//! A client's part in a round: bytes in, bytes out.
 //!
-//! The aggregator names a task, such as "send `b_i` from strip 40 on". The client first fetches what
-//! that task rests on, and pins it in the oracle ([`fetch`]), then makes the records ([`task`] and
-//! [`finish`]). All it holds in RAM can be fetched again, so a reboot needs no code of its own.
+//! Each way of keying a round has a state machine of its own, and firmware links only those that it
+//! uses. They share the caller's side ([`update`], [`plaintext`]), the floors ([`settings`]), and how a round's
+//! documents reach the application ([`intake`]).
 
-mod fetch;
-mod finish;
-mod task;
+mod intake;
+pub mod neighbours;
+pub mod plaintext;
+pub mod settings;
 pub mod update;
 
 use crate::error::Error;
-use crate::keys::graph::Neighbours;
-use crate::round::update::Application;
-use crate::sampling::secret::BoxKey;
-use crate::scheme::Engine;
-use crate::storage::flash::{NoFlash, Pages};
-use crate::storage::oracle::{Oracle, Refusal};
-use crate::storage::pads::Pads;
-use crate::storage::standing::Standing;
-use crate::wire::announcement::{Announcement, Keying, Policy};
-use crate::wire::{
-    Ask, Batch, Doc, Ending, HEADER, MAX_FRAME, MIN_FRAME, Malformed, Reason, Reply, Request, Say,
-};
-use embedded_storage::nor_flash::NorFlash;
+use crate::wire::{Ending, Malformed, Reason};
 use rand_core::CryptoRng;
+use update::Application;
 
-/// What a client asks of a round (rule 7), and of the aggregator.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[cfg_attr(feature = "defmt", derive(defmt::Format))]
-#[non_exhaustive]
-pub struct Settings {
-    /// The smallest roster that this client's update may be summed in. The default is 3.
-    pub min_roster: u32,
-    /// The fewest surviving neighbours that the round must promise. The default is 2.
-    pub min_neighbours: u16,
-    /// Join only `strict` rounds, in which no secret is escrowed.
-    pub strict_only: bool,
-    /// Join only rounds with an output client, whose result the aggregator does not see.
-    pub hidden_only: bool,
-    /// How long the aggregator may hold a poll before it answers "nothing yet". The default is 0.
-    pub hold_ms: u16,
+/// A client under any policy, as a driver sees it.
+pub trait Participant {
+    /// Its application.
+    type App: Application;
+
+    /// Whether it joins trustee rounds, and no others.
+    const USES_TRUSTEES: bool;
+
+    /// Takes the aggregator's reply to the last request, and does a bounded amount of work towards
+    /// the next request.
+    ///
+    /// Pass no reply to start, after anything but [`Progress::Send`] and [`Progress::Busy`], after an
+    /// error, and on a new connection. No frame in either direction will be longer than `request`,
+    /// which needs 256 bytes for a one-limb round and 1,024 for any; more than 65,519 go unused.
+    fn advance(
+        &mut self,
+        reply: Option<&[u8]>,
+        request: &mut [u8],
+        rng: &mut impl CryptoRng,
+    ) -> Result<Progress, Error>;
+
+    /// Leaves the round in hand, if there is one. The next call of [`Self::advance`] says so to the
+    /// aggregator.
+    fn withdraw(&mut self, reason: Reason);
+
+    /// The application.
+    fn app(&self) -> &Self::App;
+
+    /// The application, to change. If an upload has begun, a changed update ends it.
+    fn app_mut(&mut self) -> &mut Self::App;
 }
 
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            min_roster: 3,
-            min_neighbours: 2,
-            strict_only: false,
-            hidden_only: false,
-            hold_ms: 0,
-        }
-    }
-}
-
-impl Settings {
-    fn allow(&self, round: &Announcement) -> bool {
-        let terms = &round.terms;
-        terms.min_roster >= self.min_roster
-            && terms.threshold >= self.min_neighbours
-            && (!self.strict_only || terms.policy == Policy::Strict)
-            && (!self.hidden_only || terms.output.is_some())
-    }
-}
-
-/// What the caller does next.
+/// What the caller of [`Participant::advance`] does next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[must_use]
-pub enum Step {
-    /// Send this many bytes of the request buffer, and step with the reply. Sending twice is harmless.
+#[non_exhaustive]
+pub enum Progress {
+    /// Send this many bytes of the request buffer, and advance with the reply. Sending twice is harmless.
     Send(usize),
-    /// There is nothing to do yet. Sleep, then step with no reply.
+    /// There is more to compute. Give others their turn, and advance again with the same reply and
+    /// the request buffer untouched.
+    Busy,
+    /// There is nothing to do yet. Sleep, then advance with no reply.
     Wait,
-    /// A round is over for this client, and its secrets are erased. Step with no reply for the next.
+    /// The aggregator has stored the update of a trustee round. The device owes nothing more, and
+    /// may be switched off.
+    Uploaded {
+        /// The round's number.
+        round: u64,
+    },
+    /// A round is over for this client, and its secrets are erased.
     Done {
         /// The round's number.
         round: u64,
@@ -115,332 +108,5 @@ impl From<Error> for Stop {
 impl From<Malformed> for Stop {
     fn from(error: Malformed) -> Self {
         Self::Fault(error.into())
-    }
-}
-
-impl From<Refusal> for Stop {
-    fn from(refusal: Refusal) -> Self {
-        match refusal {
-            Refusal::NoRound => Reason::StateLost.into(),
-            Refusal::Conflict => Reason::RoundChanged.into(),
-            Refusal::Fault(error) => error.into(),
-        }
-    }
-}
-
-/// The client's seat, and its public weight `λ_i`.
-#[derive(Clone, Copy)]
-struct Place {
-    seat: u32,
-    lambda: u32,
-}
-
-/// What the engine's key polynomial holds.
-#[derive(Clone, Copy, PartialEq)]
-enum Key {
-    Nothing,
-    /// Part of the zero share, while the neighbours' keys arrive.
-    Masks,
-    /// `sk_i + r_i`.
-    Encrypting,
-    /// `λ_i sk_i`.
-    Decrypting,
-}
-
-/// Which precomputed strips may be used.
-#[derive(Clone, Copy, PartialEq)]
-enum Precomputed {
-    Unchecked,
-    Nothing,
-    /// The pads were marked spent before this boot.
-    SharesOnly,
-    Everything,
-}
-
-/// What a client knows of a round. Each `Option` is filled once its content is checked and pinned.
-struct Round {
-    announcement: Announcement,
-    accepted: bool,
-    place: Option<Place>,
-    frozen: Option<Neighbours>,
-    has_model: bool,
-    /// The weight of the update whose digest was checked since the application last changed.
-    committed: Option<u32>,
-    roster: Option<finish::Roster>,
-    result_key: Option<BoxKey>,
-    key: Key,
-    precomputed: Precomputed,
-    fetch: Option<fetch::Fetch>,
-}
-
-impl Round {
-    fn place(&self) -> Result<Place, Reason> {
-        self.place.ok_or(Reason::Forbidden)
-    }
-
-    fn is_output(&self) -> bool {
-        self.place.is_some_and(|place| Some(place.seat) == self.announcement.terms.output)
-    }
-
-    fn resumes_cohort(&self) -> bool {
-        matches!(self.announcement.terms.keying, Keying::Resume(_))
-    }
-}
-
-/// The parts of a client that outlast a round.
-struct Party<F, W: AsMut<[u32]>, A, P, S> {
-    oracle: Oracle<F>,
-    engine: Engine<W>,
-    app: A,
-    pads: Pads<P>,
-    standing: Standing<S>,
-    settings: Settings,
-}
-
-/// One client of a fleet.
-///
-/// `F` is the flash of the noise oracle, `W` the workspace of the ring arithmetic, and `A` the
-/// [`Application`]. `P` and `S` are the storage for [pads](Self::with_pads) and for a
-/// [standing cohort](Self::with_standing).
-pub struct Client<F, W: AsMut<[u32]>, A, P = NoFlash, S = NoFlash> {
-    party: Party<F, W, A, P, S>,
-    round: Option<Round>,
-    /// The round in hand.
-    number: u64,
-    /// The last round that is over for this client.
-    settled: u64,
-    /// The task that the documents being fetched are for.
-    goal: Doc,
-    /// An ending that the caller has not been told yet.
-    closing: Option<Outcome>,
-    /// Whether secrets of an ended round may still be stored.
-    untidy: bool,
-}
-
-impl<F: NorFlash, W: AsMut<[u32]>, A: Application> Client<F, W, A> {
-    /// Starts a client, or resumes the round that `flash` holds. The flash may have any contents, and
-    /// needs two pages; more spread the wear. The client declines rounds for which `workspace` is
-    /// shorter than [`workspace_words`](crate::workspace_words).
-    pub fn new(flash: F, workspace: W, app: A, settings: Settings) -> Result<Self, Error> {
-        let oracle = Oracle::open(flash)?;
-        Ok(Self {
-            number: oracle.round(),
-            settled: oracle.round(),
-            party: Party {
-                oracle,
-                engine: Engine::new(workspace),
-                app,
-                pads: Pads(Pages(NoFlash)),
-                standing: Standing(Pages(NoFlash)),
-                settings,
-            },
-            round: None,
-            goal: Doc::Keys,
-            closing: None,
-            untidy: true,
-        })
-    }
-}
-
-impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Client<F, W, A, P, S> {
-    /// Gives the client storage to precompute in while [`Application::prepare`] returns `false`.
-    /// It needs as much as the client uploads, plus 32 bytes; with less, it does not precompute.
-    /// What is stored there is as secret as the update, and is erased when the round ends.
-    pub fn with_pads<Q: NorFlash>(self, storage: Q) -> Client<F, W, A, Q, S> {
-        self.with_storage(|_, standing| (Pads(Pages(storage)), standing))
-    }
-
-    /// Gives the client storage for the secrets of one standing cohort: 32 bytes for each member.
-    /// Without it, the client declines such rounds. Founding a cohort replaces the one stored.
-    pub fn with_standing<T: NorFlash>(self, storage: T) -> Client<F, W, A, P, T> {
-        self.with_storage(|pads, _| (pads, Standing(Pages(storage))))
-    }
-
-    fn with_storage<Q, T>(
-        self,
-        replace: impl FnOnce(Pads<P>, Standing<S>) -> (Pads<Q>, Standing<T>),
-    ) -> Client<F, W, A, Q, T> {
-        let Party { oracle, engine, app, pads, standing, settings } = self.party;
-        let (pads, standing) = replace(pads, standing);
-        let party = Party { oracle, engine, app, pads, standing, settings };
-        let Self { number, settled, goal, closing, .. } = self;
-        Client { party, round: None, number, settled, goal, closing, untidy: true }
-    }
-
-    /// The application.
-    pub fn app(&self) -> &A {
-        &self.party.app
-    }
-
-    /// The application, to change. If an upload has begun, a changed update ends it.
-    pub fn app_mut(&mut self) -> &mut A {
-        if let Some(round) = &mut self.round {
-            round.committed = None;
-        }
-        &mut self.party.app
-    }
-
-    /// Takes the aggregator's reply to the last request, and writes the next request.
-    ///
-    /// Pass no reply to start, after [`Step::Wait`] or [`Step::Done`], after an error, and on a new
-    /// connection. No frame in either direction will be longer than `request`, which needs 256 bytes
-    /// for a one-limb round and 1,024 for any; more than 65,519 go unused. `rng` gives 32 bytes a round.
-    pub fn step(
-        &mut self,
-        reply: Option<&[u8]>,
-        request: &mut [u8],
-        rng: &mut impl CryptoRng,
-    ) -> Result<Step, Error> {
-        let frame = request.len().min(MAX_FRAME);
-        let out = &mut request[..frame];
-        if frame < MIN_FRAME {
-            return Err(Error::BufferTooSmall);
-        }
-        if self.closing.is_none() {
-            self.tidy()?;
-            let step = match reply {
-                None => Ok(self.poll(self.party.settings.hold_ms, out)),
-                Some(reply) => self.answer(Reply::parse(reply)?, out, rng),
-            };
-            match step {
-                Ok(step) => return Ok(step),
-                Err(Stop::Fault(error)) => {
-                    // A document that is half taken in cannot be trusted to go on.
-                    self.round = None;
-                    return Err(error);
-                }
-                Err(Stop::Leave(reason)) => {
-                    self.closing = Some(Outcome::Left(reason));
-                    self.erase()?;
-                    return Ok(self.ask(Ask::Leave(reason), out));
-                }
-            }
-        }
-        self.close()
-    }
-
-    fn is_live(&self) -> bool {
-        self.party.oracle.keys().is_ok()
-    }
-
-    fn ask(&self, ask: Ask<'_>, out: &mut [u8]) -> Step {
-        Step::Send(Request { round: self.number, frame: out.len() as u16, ask }.emit(out))
-    }
-
-    fn poll(&self, hold_ms: u16, out: &mut [u8]) -> Step {
-        let live = self.is_live();
-        let round = if live { self.number } else { self.settled };
-        let ask = Ask::Poll { live, hold_ms };
-        Step::Send(Request { round, frame: out.len() as u16, ask }.emit(out))
-    }
-
-    fn answer(
-        &mut self,
-        reply: Reply<'_>,
-        out: &mut [u8],
-        rng: &mut impl CryptoRng,
-    ) -> Result<Step, Stop> {
-        let invites = matches!(reply.say, Say::Task(Batch { doc: Doc::Keys, .. }));
-        if reply.round <= self.settled && !self.is_live() && !invites {
-            // A late word about a round whose outcome the caller already has.
-            return Ok(Step::Wait);
-        }
-        if reply.round != self.number && reply.say != Say::Wait {
-            if self.is_live() || matches!(reply.say, Say::Data(_)) {
-                return Ok(self.poll(0, out));
-            }
-            self.number = reply.round;
-            self.round = None;
-        }
-        match reply.say {
-            Say::Wait => Ok(Step::Wait),
-            Say::Ended(ending) => self.finish(Outcome::Ended(ending)),
-            Say::Data(batch) => {
-                let party = &mut self.party;
-                let delivered = match &mut self.round {
-                    Some(round) => party.take(round, batch)?,
-                    None if batch.doc == Doc::Announcement => {
-                        party.admit(self.number, batch.bytes, out.len(), &mut self.round)?;
-                        false
-                    }
-                    None => return Ok(self.poll(0, out)),
-                };
-                if !delivered {
-                    self.advance(None, out, rng)
-                } else if party.app.save() {
-                    self.finish(Outcome::Delivered)
-                } else {
-                    Ok(Step::Wait)
-                }
-            }
-            Say::Task(task) => {
-                self.goal = task.doc;
-                self.advance(Some(task), out, rng)
-            }
-        }
-    }
-
-    /// Fetches the next thing that the goal rests on; with nothing missing, does the task.
-    fn advance(
-        &mut self,
-        task: Option<Batch<'_>>,
-        out: &mut [u8],
-        rng: &mut impl CryptoRng,
-    ) -> Result<Step, Stop> {
-        if !self.is_live() {
-            // Rule 8: a client never enters a round twice, nor one that it has no record of joining.
-            if self.goal != Doc::Keys {
-                return Err(Reason::StateLost.into());
-            } else if self.number <= self.party.oracle.round() {
-                return Err(Reason::StaleRound.into());
-            }
-        }
-        let Some(round) = &mut self.round else {
-            return Ok(self.ask(Ask::Get(Doc::Announcement, 0), out));
-        };
-        if let Some((doc, at)) = self.party.next_fetch(round, self.goal)? {
-            return Ok(self.ask(Ask::Get(doc, at), out));
-        }
-        let Some(task) = task else { return Ok(self.poll(0, out)) };
-        Ok(match self.party.perform(round, task, &mut out[HEADER..], rng)? {
-            task::Made::Records(len) => {
-                let _header = self.ask(Ask::Put(task.doc, task.at, &[]), out);
-                Step::Send(HEADER + len)
-            }
-            task::Made::Nothing => Step::Wait,
-        })
-    }
-
-    fn finish(&mut self, outcome: Outcome) -> Result<Step, Stop> {
-        self.closing = Some(outcome);
-        Ok(self.close()?)
-    }
-
-    fn close(&mut self) -> Result<Step, Error> {
-        self.erase()?;
-        let done = |outcome| Step::Done { round: self.number, outcome };
-        Ok(self.closing.take().map_or(Step::Wait, done))
-    }
-
-    /// Wipes the round from RAM and erases it from flash (rule 9).
-    #[inline(never)]
-    fn erase(&mut self) -> Result<(), Error> {
-        self.round = None;
-        self.settled = self.number;
-        self.party.engine.wipe();
-        if self.is_live() {
-            self.untidy = true;
-            self.party.oracle.erase()?;
-        }
-        self.tidy()
-    }
-
-    fn tidy(&mut self) -> Result<(), Error> {
-        if self.untidy && !self.is_live() {
-            self.party.oracle.purge()?;
-            self.party.pads.erase()?;
-            self.untidy = false;
-        }
-        Ok(())
     }
 }

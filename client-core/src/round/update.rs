@@ -1,10 +1,9 @@
-//! The caller's side of a round, and the plaintext that the client reads from it.
+//! The caller's side of a round.
 
 use crate::arithmetic::params::STRIP;
-use crate::keys::{Digest, Keys};
 use crate::wire::announcement::Announcement;
-use poly1305::universal_hash::UniversalHash;
-use zeroize::{Zeroize, Zeroizing};
+use crate::wire::clause::Clause;
+use zeroize::Zeroizing;
 
 /// What a round can carry for its clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,8 +26,17 @@ pub enum Attachment {
 /// **[`values`](Self::values) must not change behind `&self`**, as it could through a `Cell` or a
 /// file: two ciphertexts for one position reveal their difference.
 ///
-/// After a reboot the calls start again from [`accept`](Self::accept).
+/// The calls come in the order below. After a reboot they start again from the first.
 pub trait Application {
+    /// A round has been announced: forget the clauses of the last.
+    fn begin(&mut self, _round: &Announcement) {}
+
+    /// Takes one of the round's clauses, and says whether the values will honour it. The default
+    /// declines every round that has one, so values are never sent at the wrong scale.
+    fn clause(&mut self, _clause: Clause<'_>) -> bool {
+        false
+    }
+
     /// Whether to take part. Compare [`Announcement::shapes`] with your own.
     fn accept(&mut self, round: &Announcement) -> bool;
 
@@ -46,7 +54,8 @@ pub trait Application {
         true
     }
 
-    /// The private weight of the update, at most [`Announcement::max_weight`].
+    /// The private weight of the update, at most [`Announcement::max_weight`]. A client of weight 0
+    /// leaves the round.
     fn weight(&self) -> u32 {
         1
     }
@@ -73,103 +82,4 @@ pub trait Application {
     fn save(&mut self) -> bool {
         true
     }
-}
-
-/// The integers that plaintexts are read as.
-pub trait Value: Copy + Default + Zeroize + crate::scheme::Plain {
-    /// Converts a plaintext that is known to fit.
-    fn from_wide(value: i128) -> Self;
-    /// Reads values from the application.
-    fn read(app: &impl Application, start: usize, out: &mut [Self]);
-    /// Makes the values little-endian, and says without a branch on any whether all are within
-    /// `±limit`.
-    fn emit(values: &mut [Self], limit: i128) -> bool;
-}
-
-macro_rules! value {
-    ($signed:ty, $method:ident) => {
-        impl Value for $signed {
-            fn from_wide(value: i128) -> Self {
-                value as Self
-            }
-
-            fn read(app: &impl Application, start: usize, out: &mut [Self]) {
-                app.$method(start, out);
-            }
-
-            fn emit(values: &mut [Self], limit: i128) -> bool {
-                let (limit, mut signs) = (limit as Self, 0);
-                for value in values {
-                    // The size of the most negative integer is itself negative.
-                    let sign = *value >> (Self::BITS - 1);
-                    let size = (*value ^ sign).wrapping_sub(sign);
-                    signs |= size | limit.wrapping_sub(size);
-                    *value = value.to_le();
-                }
-                signs >= 0
-            }
-        }
-    };
-}
-
-value!(i32, values);
-value!(i128, wide_values);
-
-/// Fills `out` from position `start` of the plaintext: the unit, which sums to the total weight, then
-/// the application's values, then zeros.
-pub fn plaintext<V: Value>(
-    app: &impl Application,
-    round: &Announcement,
-    start: usize,
-    out: &mut [V],
-) {
-    let (first, out) = match (start, out) {
-        (0, [unit, rest @ ..]) => {
-            *unit = V::from_wide(round.encoding().unit);
-            (0, rest)
-        }
-        (_, out) => (start.saturating_sub(1), out),
-    };
-    let (values, zeros) = out.split_at_mut(round.values().saturating_sub(first).min(out.len()));
-    if !values.is_empty() {
-        V::read(app, first, values);
-    }
-    zeros.fill(V::default());
-}
-
-/// The keyed digest of an update (rule 1), or `None` if its weight or a value is beyond the round's
-/// limits, and so could wrap the sum.
-pub fn digest(
-    app: &impl Application,
-    round: &Announcement,
-    weight: u32,
-    keys: &Keys,
-) -> Option<Digest> {
-    // Hosts take longer runs, so that Poly1305 can use its vector code.
-    const BYTES: usize = if cfg!(target_os = "none") { 256 } else { 4096 };
-    let mut mac = keys.long_digest("update");
-    let fits = if round.encoding().is_wide() {
-        absorb::<i128, { BYTES / 16 }>(app, round, &mut mac)
-    } else {
-        absorb::<i32, { BYTES / 4 }>(app, round, &mut mac)
-    };
-    mac.update_padded(&weight.to_le_bytes());
-    (fits && weight <= round.max_weight()).then(|| mac.finalize().into())
-}
-
-#[inline(never)]
-fn absorb<V: Value, const RUN: usize>(
-    app: &impl Application,
-    round: &Announcement,
-    mac: &mut poly1305::Poly1305,
-) -> bool {
-    let mut values = Zeroizing::new([V::default(); RUN]);
-    let mut fits = true;
-    for start in (0..round.values()).step_by(RUN) {
-        let values = &mut values[..RUN.min(round.values() - start)];
-        V::read(app, start, values);
-        fits &= V::emit(values, round.encoding().limit);
-        mac.update_padded(bytemuck::cast_slice(values));
-    }
-    fits
 }

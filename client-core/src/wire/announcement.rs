@@ -5,7 +5,8 @@ use crate::keys::graph::Graph;
 use crate::keys::shamir::MAX_SHARES;
 use crate::keys::{Context, SEALED_KEY, SEALED_SHARES, TAG};
 use crate::scheme::encoding::Encoding;
-use crate::wire::{Doc, HEADER, MIN_FRAME, Malformed, Reader, VERSION, Writer};
+use crate::wire::clause::{MAX_CLAUSE, MAX_CLAUSES};
+use crate::wire::{Doc, HEADER, MIN_FRAME, Malformed, Reader, Writer};
 
 /// The most seats in a round.
 pub const MAX_SEATS: u32 = 1_000_000;
@@ -55,8 +56,11 @@ pub enum Keying {
 pub struct Terms {
     /// The round's number, from 1.
     pub round: u64,
-    /// Random bytes, from which `a` derives along with all else here.
+    /// Random bytes, from which `a` derives along with all else here. In version 2, the SHA3-256 of
+    /// the clauses, the first of which is random.
     pub seed: [u8; 32],
+    /// The number of [clauses](super::clause): 0 in version 1, and only there.
+    pub clauses: u32,
     /// The ring and `Δ`.
     pub params: Params,
     /// The number of values in an update, the weight aside.
@@ -105,15 +109,22 @@ pub struct Record {
 }
 
 impl Terms {
-    /// The length of an announcement.
-    pub const LEN: usize = 232;
+    /// The length of an announcement that starts with this version.
+    pub const fn len(version: u8) -> usize {
+        if version == 1 { 232 } else { 236 }
+    }
+
+    /// The oldest version that can carry these terms.
+    pub fn version(&self) -> u8 {
+        if self.clauses == 0 { 1 } else { 2 }
+    }
 
     /// The announcement's bytes.
-    pub fn emit(&self) -> [u8; Self::LEN] {
-        let mut bytes = [0; Self::LEN];
+    pub fn emit(&self) -> heapless::Vec<u8, { Self::len(2) }> {
+        let mut bytes = heapless::Vec::from_array([0; Self::len(2)]);
         let mut w = Writer::new(&mut bytes);
         let primes = self.params.primes();
-        w.put(&[VERSION]).put(&self.round.to_le_bytes()).put(&self.seed);
+        w.put(&[self.version()]).put(&self.round.to_le_bytes()).put(&self.seed);
         w.put(&[self.params.n().ilog2() as u8, primes.len() as u8]);
         for limb in 0..4 {
             w.put(&primes.get(limb).unwrap_or(&0).to_le_bytes());
@@ -130,18 +141,20 @@ impl Terms {
         w.put(&[self.policy as u8, self.finish as u8, self.public_weights.into()]);
         w.put(&[self.output.is_some().into()]).put(&self.output.unwrap_or(0).to_le_bytes());
         match &self.keying {
-            Keying::Fresh => w.put(&[0]),
-            Keying::Found => w.put(&[1]),
+            Keying::Fresh => w.put(&[0]).put(&[0; 16]),
+            Keying::Found => w.put(&[1]).put(&[0; 16]),
             Keying::Resume(cohort) => w.put(&[2]).put(cohort),
         };
+        w.put(&self.clauses.to_le_bytes());
+        bytes.truncate(Self::len(self.version()));
         bytes
     }
 
     fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut r = Reader(bytes);
-        match r.u8()? {
-            VERSION => {}
-            version => return Err(Malformed::Version(version)),
+        let version = r.u8()?;
+        if !(1..=2).contains(&version) {
+            return Err(Malformed::Version(version));
         }
         let (round, seed) = (r.u64()?, *r.array()?);
         let n = 1usize.checked_shl(r.u8()?.into()).ok_or(Malformed::Field)?;
@@ -174,10 +187,11 @@ impl Terms {
                 (2, cohort) => Keying::Resume(*cohort),
                 _ => return Err(Malformed::Field),
             },
+            clauses: if version == 1 { 0 } else { r.u32()? },
         };
         r.end()?;
         // Unused fields are zero, so that equal terms have one hash.
-        if terms.emit() == bytes { Ok(terms) } else { Err(Malformed::Field) }
+        if *terms.emit() == *bytes { Ok(terms) } else { Err(Malformed::Field) }
     }
 
     /// The largest size that a weighted sum of plaintexts can have.
@@ -193,6 +207,7 @@ impl Terms {
             && (1..=self.limit).contains(&self.unit)
             && self.max_weight > 0
             && self.values <= MAX_VALUES
+            && self.clauses <= MAX_CLAUSES
             && scaled.is_some_and(|scaled| scaled < params.q() / 2);
         let cohort = graph.seats <= MAX_SEATS
             && graph.is_valid()
@@ -235,14 +250,15 @@ impl Terms {
         }
     }
 
-    /// The sizes in a document.
+    /// The sizes in a document; for clauses, the most.
     pub fn record(&self, doc: Doc) -> Record {
         let public_key = if matches!(self.keying, Keying::Resume(_)) { 0 } else { 32 };
         let escrow = if self.policy == Policy::Resilient { SEALED_SHARES } else { 0 };
         let sums = STRIP * self.width() + if self.output.is_some() { TAG } else { 0 };
         let strip = self.params.strip_bytes();
         let (input, len) = match doc {
-            Doc::Announcement => (0, Self::LEN),
+            Doc::Announcement => (0, Self::len(self.version())),
+            Doc::Clauses => (0, MAX_CLAUSE),
             Doc::Layout | Doc::Model => (0, 1),
             Doc::Place => (0, TAG + 8),
             Doc::Frozen => (0, 1 + public_key),
@@ -266,6 +282,7 @@ impl Terms {
         match doc {
             Doc::Announcement | Doc::Place | Doc::Roster | Doc::ResultKey | Doc::Keys => 1,
             Doc::Finish if self.finish == Finish::Key => 1,
+            Doc::Clauses => self.clauses,
             Doc::Layout => self.layout_len,
             Doc::Model => self.model_len,
             Doc::Frozen | Doc::Shares | Doc::Unmask | Doc::Recover => self.graph.degree.into(),
@@ -314,7 +331,7 @@ impl Announcement {
         self.terms.round
     }
 
-    /// The number of values in an update.
+    /// The number of values in an update, with any that [clauses](crate::Clause) add.
     pub fn values(&self) -> usize {
         self.terms.values as usize
     }

@@ -40,6 +40,11 @@ codes! {
         BelowFloor = 11: "the roster or the client's neighbours are fewer than the floor",
         Forbidden = 12: "the client was asked for a secret that the rules protect",
         Corrupt = 13: "a model, share or result failed its integrity check",
+        Unsupported = 14: "the round has terms that the client does not support",
+        NoWeight = 15: "the client's weight is 0, and it would only seem to fill the roster",
+        Failed = 16: "the client could not make its update",
+        Repeat = 17: "the client has sent this update before, and needs to train again",
+        WeakKey = 18: "the client was given a public key of low order",
     }
 }
 
@@ -52,5 +57,6 @@ codes! {
         Closed = 4: "the round is already under way",
         NotInvited = 5: "the round is for other clients",
         UnknownRound = 6: "the aggregator does not know this round",
+        Damaged = 7: "the aggregator's copy of the result is damaged",
     }
 }

@@ -9,19 +9,24 @@
 //!                                           | Task   doc:1 at:4 count:2 records
 //!                                           | Data   doc:1 at:4 count:2 records
 //!                                           | Ended  ending:1
+//!                                           | Later  ms:4
 //! ```
 //!
 //! All else that travels is a [`Doc`]: an array of fixed-size records, addressed by index. So any
 //! frame can be sent twice, and any transfer goes on from any record, at any frame size.
+//!
+//! Version 2 adds documents and replies, and leaves the frames' first byte at 1. A client meets one
+//! only after it has asked for it, so clients and aggregators of either version work together.
 
 pub mod announcement;
+pub mod clause;
 mod codes;
 mod reader;
 
 pub use codes::{Ending, Reason};
 pub use reader::{Malformed, Reader, Writer};
 
-/// The version of every frame and of the announcement.
+/// The first byte of every frame.
 pub const VERSION: u8 = 1;
 /// The smallest frame size that a client may state.
 pub const MIN_FRAME: usize = 256;
@@ -29,6 +34,8 @@ pub const MIN_FRAME: usize = 256;
 pub const MAX_FRAME: usize = 65_519;
 /// The bytes before the records of a `Put`, a `Task` or a `Data`.
 pub const HEADER: usize = 17;
+/// The record of round 0's announcement that stands for [`Ask::When`].
+const WHEN: u32 = 2;
 
 macro_rules! docs {
     ($($(#[$doc:meta])* $name:ident = $code:literal,)*) => {
@@ -68,6 +75,8 @@ docs! {
     ResultKey = 7,
     /// Fetched: the sums.
     Result = 8,
+    /// Fetched: the clauses of an announcement of version 2. Its records differ in size.
+    Clauses = 10,
     /// Sent: the client's public keys.
     Keys = 16,
     /// Sent: Shamir shares, sealed to each neighbour.
@@ -102,6 +111,9 @@ pub enum Ask<'a> {
     Put(Doc, u32, &'a [u8]),
     /// The client will say no more in this round.
     Leave(Reason),
+    /// When should the client come back? On the wire it is a `Get` in round 0, which no aggregator
+    /// has, so one of version 1 answers [`Ending::UnknownRound`].
+    When,
 }
 
 /// A frame from a client.
@@ -139,6 +151,11 @@ pub enum Say<'a> {
     Data(Batch<'a>),
     /// The round is over for this client.
     Ended(Ending),
+    /// The answer to [`Ask::When`]: the client misses nothing if it sleeps this long.
+    Later {
+        /// The time, in milliseconds.
+        ms: u32,
+    },
 }
 
 /// A frame from the aggregator.
@@ -172,7 +189,10 @@ impl<'a> Request<'a> {
         }
         let ask = match kind {
             1 => Ask::Poll { live: r.flag()?, hold_ms: r.u16()? },
-            2 => Ask::Get(r.u8()?.try_into()?, r.u32()?),
+            2 => match (round, r.u8()?.try_into()?, r.u32()?) {
+                (0, Doc::Announcement, WHEN) => Ask::When,
+                (_, doc, at) => Ask::Get(doc, at),
+            },
             3 => Ask::Put(r.u8()?.try_into()?, r.u32()?, r.rest()),
             4 => Ask::Leave(r.u8()?.into()),
             _ => return Err(Malformed::Field),
@@ -184,17 +204,19 @@ impl<'a> Request<'a> {
     pub fn emit(&self, out: &mut [u8]) -> usize {
         let kind = match self.ask {
             Ask::Poll { .. } => 1,
-            Ask::Get(..) => 2,
+            Ask::Get(..) | Ask::When => 2,
             Ask::Put(..) => 3,
             Ask::Leave(_) => 4,
         };
+        let round = if self.ask == Ask::When { 0 } else { self.round };
         let mut w = Writer::new(out);
-        w.put(&[VERSION, kind]).put(&self.round.to_le_bytes()).put(&self.frame.to_le_bytes());
+        w.put(&[VERSION, kind]).put(&round.to_le_bytes()).put(&self.frame.to_le_bytes());
         match self.ask {
             Ask::Poll { live, hold_ms } => w.put(&[live.into()]).put(&hold_ms.to_le_bytes()),
             Ask::Get(doc, at) => w.put(&[doc as u8]).put(&at.to_le_bytes()),
             Ask::Put(doc, at, bytes) => w.put(&[doc as u8]).put(&at.to_le_bytes()).put(bytes),
             Ask::Leave(reason) => w.put(&[reason as u8]),
+            Ask::When => w.put(&[Doc::Announcement as u8]).put(&WHEN.to_le_bytes()),
         }
         .written()
     }
@@ -215,6 +237,7 @@ impl<'a> Reply<'a> {
             130 => Say::Task(Batch::parse(&mut r)?),
             131 => Say::Data(Batch::parse(&mut r)?),
             132 => Say::Ended(r.u8()?.into()),
+            133 => Say::Later { ms: r.u32()? },
             _ => return Err(Malformed::Field),
         };
         r.end().map(|()| Self { round, say })
@@ -227,6 +250,7 @@ impl<'a> Reply<'a> {
             Say::Task(_) => 130,
             Say::Data(_) => 131,
             Say::Ended(_) => 132,
+            Say::Later { .. } => 133,
         };
         let mut w = Writer::new(out);
         w.put(&[VERSION, kind]).put(&self.round.to_le_bytes());
@@ -238,6 +262,7 @@ impl<'a> Reply<'a> {
                 .put(&batch.count.to_le_bytes())
                 .put(batch.bytes),
             Say::Ended(ending) => w.put(&[ending as u8]),
+            Say::Later { ms } => w.put(&ms.to_le_bytes()),
         }
         .written()
     }

@@ -44,6 +44,11 @@ impl<'a> Reader<'a> {
         Ok(head)
     }
 
+    /// The next `len` bytes.
+    pub fn take(&mut self, len: usize) -> Result<&'a [u8], Malformed> {
+        self.0.split_off(..len).ok_or(Malformed::Truncated)
+    }
+
     /// The next byte, which must be 0 or 1.
     pub fn flag(&mut self) -> Result<bool, Malformed> {
         match self.u8()? {

@@ -1,7 +1,9 @@
 //! Whole rounds between real clients and the real aggregator, in memory.
 
 mod aggregator_rules;
+mod clauses;
 mod client_rules;
+mod leaks;
 mod losses;
 mod modes;
 mod oracle;
@@ -11,8 +13,16 @@ mod simulation;
 mod sums;
 mod vectors;
 
+use ringsum_client::Announcement;
 use ringsum_client::internals::params::{Params, STRIP};
-use ringsum_client::internals::scheme;
+use ringsum_client::internals::scheme::{self, Engine};
+
+/// An engine for a round, with no key yet.
+fn engine(round: &Announcement) -> Engine<Vec<u32>> {
+    let mut engine = Engine::new(vec![0; round.terms().params.workspace_words()]);
+    engine.configure(&round.terms().params, &round.context().a_seed()).unwrap();
+    engine
+}
 
 /// The sum of packed polynomials, each times its factor.
 fn add_up(params: &Params, terms: impl IntoIterator<Item = (u32, Vec<u8>)>) -> Vec<u32> {

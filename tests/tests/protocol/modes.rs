@@ -1,11 +1,11 @@
 //! The output client, public weights, standing cohorts and precomputation.
 
-use crate::{add_up, decode, looks_uniform};
+use crate::{add_up, decode, engine, looks_uniform};
 use ringsum_aggregator::{
     Abort, Area, Cohort, Finish, Options, Phase, Plan, Policy, Scheme, Spec, SpecError, Standing,
 };
 use ringsum_client::internals::oracle::Pin;
-use ringsum_client::internals::scheme::{Engine, Sign};
+use ringsum_client::internals::scheme::Sign;
 use ringsum_client::internals::secret::{KeySeed, PairSeed};
 use ringsum_client::internals::shamir;
 use ringsum_client::internals::wire::{Ask, Doc, HEADER, Reply, Say};
@@ -25,13 +25,6 @@ fn delivered(fleet: &Fleet) -> Vec<usize> {
     (0..fleet.devices.len())
         .filter(|&i| fleet.devices[i].outcome == Some(Outcome::Delivered))
         .collect()
-}
-
-fn engine(fleet: &Fleet) -> Engine<Vec<u32>> {
-    let round = fleet.server.round.announcement();
-    let mut engine = Engine::new(vec![0; round.terms().params.workspace_words()]);
-    engine.configure(&round.terms().params, &round.context().a_seed()).unwrap();
-    engine
 }
 
 #[test]
@@ -57,7 +50,7 @@ fn with_an_output_client_all_that_the_aggregator_has_does_not_give_the_sum() {
         assert!(looks_uniform(params, &decode(params, 1, &rest)));
 
         // The output client's key is exactly what is missing.
-        let mut engine = engine(&fleet);
+        let mut engine = engine(fleet.server.round.announcement());
         engine.add_secret_key(&secrets.key_seed());
         engine.add_product(0, &mut rest);
         assert_eq!(decode(params, params.delta(), &rest)[1..=sums.len()], sums);
@@ -220,7 +213,8 @@ fn a_standing_cohort_runs_100_rounds_across_restarts_with_no_key_exchange_and_no
         assert_eq!((terms.record(Doc::Frozen).len, terms.record(Doc::Unmask).input), (1, 2));
 
         // One key times this round's `a`.
-        let (mut engine, mut product) = (engine(&fleet), vec![0; terms.params.strip_words()]);
+        let (mut engine, mut product) =
+            (engine(fleet.server.round.announcement()), vec![0; terms.params.strip_words()]);
         engine.add_secret_key(&KeySeed::new([1; 32]));
         engine.add_product(0, &mut product);
         assert!(seen.insert(product));
@@ -253,7 +247,7 @@ fn seeds_revealed_in_one_standing_round_do_not_open_another() {
     };
     // Whether these seeds strip the zero share from the current round's `b`, given its key as well.
     let opens = |fleet: &Fleet, key: &KeySeed, seeds: &[([u8; 32], Sign)]| {
-        let (mut engine, device) = (engine(fleet), &fleet.devices[0]);
+        let (mut engine, device) = (engine(fleet.server.round.announcement()), &fleet.devices[0]);
         engine.add_secret_key(key);
         seeds.iter().for_each(|&(seed, sign)| engine.add_mask(&PairSeed::new(seed), sign));
         let params = &device.audit.terms().params;

@@ -1,20 +1,26 @@
 //! Private, not only right: what the aggregator can compute from the frames of a real round.
 
-use crate::{add_up, decode, looks_uniform};
+use crate::{add_up, decode, engine, looks_uniform};
 use ringsum_aggregator::{Finish, Options, Phase, Policy};
-use ringsum_client::internals::scheme::{self, Engine};
+use ringsum_client::internals::scheme;
 use ringsum_client::internals::secret::{KeySeed, NoiseSeed};
 use ringsum_client::internals::wire::Doc;
 use ringsum_tests::{Device, Fleet, options};
 
-/// A fleet whose updates and weights are all zeros, so that only the encryption can hide them.
+/// A fleet whose updates are all zeros, so that only the encryption can hide them.
 fn zero_fleet(options: &Options) -> Fleet {
     let mut fleet = Fleet::new(1, options);
     for device in &mut fleet.devices {
         device.update_mut().values.fill(0);
-        device.update_mut().weight = 0;
     }
     fleet
+}
+
+/// A whole round's `d`, less the weights of 1 that are summed in its first coefficient.
+fn without_weights(fleet: &Fleet, mut d: Vec<i128>) -> Vec<i128> {
+    let delta = fleet.server.round.announcement().terms().params.delta();
+    d[0] -= (delta * fleet.devices.len() as u128) as i128;
+    d
 }
 
 fn sent(device: &Device, doc: Doc) -> (u32, Vec<u8>) {
@@ -49,8 +55,7 @@ fn a_released_key_does_not_open_its_ciphertext() {
     let round = fleet.server.round.announcement();
     let params = &round.terms().params;
     let opened = |devices: &[Device]| {
-        let mut engine = Engine::new(vec![0; params.workspace_words()]);
-        engine.configure(params, &round.context().a_seed()).unwrap();
+        let mut engine = engine(round);
         for device in devices {
             engine.add_secret_key(&KeySeed::new(
                 device.audit.document(Doc::Finish).try_into().unwrap(),
@@ -60,7 +65,9 @@ fn a_released_key_does_not_open_its_ciphertext() {
         engine.add_product(0, &mut sum);
         decode(params, 1, &sum)
     };
-    assert!(opened(&fleet.devices).iter().all(|noise| noise.abs() <= 4 * 21));
+    assert!(
+        without_weights(&fleet, opened(&fleet.devices)).iter().all(|noise| noise.abs() <= 4 * 21)
+    );
     for some in 1..4 {
         assert!(looks_uniform(params, &opened(&fleet.devices[..some])));
     }
@@ -83,8 +90,9 @@ fn the_noise_left_is_the_fresh_noise_and_nothing_decodes_with_a_share_withheld()
         let each = fleet.devices.iter().map(|device| noise(device, &seed(device)));
         each.reduce(|sum, noise| sum.iter().zip(noise).map(|(a, b)| a + b).collect()).unwrap()
     };
-    assert_eq!(d(&fleet.devices), summed(|device| device.oracle().keys().unwrap().fresh_noise()));
-    assert_ne!(d(&fleet.devices), summed(|device| device.oracle().keys().unwrap().noise()));
+    let left = without_weights(&fleet, d(&fleet.devices));
+    assert_eq!(left, summed(|device| device.oracle().keys().unwrap().fresh_noise()));
+    assert_ne!(left, summed(|device| device.oracle().keys().unwrap().noise()));
     assert!(looks_uniform(params, &d(&fleet.devices[1..])));
 }
 

@@ -1,23 +1,28 @@
 //! Thousands of seeded rounds in every mode, with all that can go wrong going wrong at random.
 //!
 //! Every frame passes the audit, and every round passes [`Fleet::check`]: the roster's exact sum or an
-//! abort, and never both secrets of one client. An abort must also have its cause in the losses.
+//! abort, and never both secrets of one client. An abort must also have its cause in the losses,
+//! or in damage to what was stored.
 
+use crate::add_up;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use ringsum_aggregator::{
-    Abort, Cohort, Error, Finish, Options, Phase, Policy, Scheme, Spec, Standing,
+    Abort, Area, Cohort, Error, Finish, Options, Phase, Policy, Scheme, Spec, Standing,
 };
+use ringsum_client::internals::params::STRIP;
 use ringsum_client::internals::wire::Doc;
 use ringsum_client::workspace_words;
-use ringsum_tests::{Fleet, Turn, options};
-use std::collections::BTreeMap;
+use ringsum_tests::{Device, Fleet, Turn, options};
+use std::collections::{BTreeMap, BTreeSet};
 
 const ROUNDS_A_FLEET: usize = 4;
 
 /// The network between a fleet and its server.
 #[derive(Default)]
 struct Network {
+    /// Whether flash and staging decay too.
+    decays: bool,
     /// The reply that each device is about to get.
     replies: BTreeMap<usize, Vec<u8>>,
     /// Copies of requests that may yet arrive.
@@ -99,6 +104,9 @@ impl Network {
             }
             let index = fleet.rng.random_range(0..clients);
             self.mishap(fleet, index);
+            if self.decays && fleet.rng.random_ratio(1, 60) {
+                decay(fleet, index);
+            }
             if fleet.silent_from[index].is_none_or(|from| phase < from) {
                 self.carry(fleet, index);
             }
@@ -111,6 +119,67 @@ impl Network {
         }
         panic!("the round never ends");
     }
+}
+
+/// Damages something that a device or the server has stored, with or without a restart.
+fn decay(fleet: &mut Fleet, index: usize) {
+    let (device, rng) = (&mut fleet.devices[index], &mut fleet.rng);
+    let flash = match rng.random_range(0..12) {
+        0..7 => &device.pads,
+        7 => &device.standing,
+        8 => {
+            device.audit.forgetful = true;
+            &device.flash
+        }
+        which => {
+            fleet.server.damage(if which == 9 { Area::Result } else { Area::Uploads }, rng);
+            if rng.random_bool(0.5) {
+                fleet.server.restart();
+            }
+            return;
+        }
+    };
+    let (how, is_oracle) = (rng.random_range(0..3), std::ptr::eq(flash, &device.flash));
+    flash.damage(|bytes| {
+        let mut written: Vec<_> = bytes.iter_mut().filter(|byte| **byte != 0xff).collect();
+        let from = rng.random_range(0..=written.len());
+        // An oracle that is erased just as far as its last writes is an earlier copy, which nothing
+        // can notice. So it loses single bits only.
+        match how {
+            0 | 1 if !is_oracle => {
+                written[from..].iter_mut().for_each(|byte| **byte = [0, 0xff][how])
+            }
+            _ => written
+                .iter_mut()
+                .skip(from)
+                .take(1)
+                .for_each(|byte| **byte ^= 1 << rng.random_range(0..8)),
+        }
+    });
+    if rng.random_bool(0.3) {
+        device.reboot();
+    }
+}
+
+/// Checks that each strip of `b_i` that a device sent, less its plaintext, has no two values alike
+/// but by chance, as a pad that was cleared or erased would.
+fn assert_hidden(device: &Device) {
+    let (Some(round), b) = (&device.audit.announcement, device.audit.document(Doc::Upload)) else {
+        return;
+    };
+    let (params, (weight, values)) = (&round.terms().params, &device.uploaded);
+    let (p, b) = (i128::from(params.primes()[0]), add_up(params, [(1, b)]));
+    let first_limb = b.chunks(params.strip_words()).flat_map(|strip| &strip[..STRIP]);
+    let plaintext = [round.encoding().unit()].into_iter().chain(values.clone()).chain([0; STRIP]);
+    let scale = params.delta() as i128 % p * i128::from(*weight);
+    let pad: Vec<_> = first_limb
+        .zip(plaintext)
+        .map(|(&b, m)| (i128::from(b) - scale * m).rem_euclid(p))
+        .collect();
+    assert!(
+        pad.chunks(STRIP).all(|strip| BTreeSet::from_iter(strip).len() >= STRIP - 3),
+        "a bare pad"
+    );
 }
 
 /// Random options, and the change to a spec that goes with them.
@@ -149,14 +218,14 @@ fn draw(
     })
 }
 
-fn simulate(seed: u64, seen: &mut BTreeMap<&'static str, u32>) {
+fn simulate(seed: u64, decays: bool, seen: &mut BTreeMap<&'static str, u32>) {
     let clients = 3 + (seed % 6) as u32;
     let mut fleet = Fleet::new(seed, &options(clients, 0, |_| {}));
     for device in &mut fleet.devices {
         device.workspace = workspace_words(2048, 2);
         device.frame = *[300, 512, 4096].choose(&mut fleet.rng).unwrap();
     }
-    let (mut network, mut cohort) = (Network::default(), None);
+    let (mut network, mut cohort) = (Network { decays, ..Network::default() }, None);
     for _ in 0..ROUNDS_A_FLEET {
         let (options, change) = draw(&mut fleet.rng, clients, cohort.clone());
         fleet.next_round(&options, change);
@@ -190,10 +259,14 @@ fn simulate(seed: u64, seen: &mut BTreeMap<&'static str, u32>) {
                     status.clients.iter().find(|c| Some(c.client) == round.spec().output_client);
                 assert!(output.is_none_or(|output| output.lost.is_some()), "seed {seed}");
             }
+            Err(Abort::Damaged(_) | Abort::StateLost) if decays => {
+                *seen.entry("damage named").or_default() += 1
+            }
             Err(abort @ (Abort::Inconsistent | Abort::StateLost)) => panic!("seed {seed}: {abort}"),
             Err(abort) => assert!(lost > tolerated, "seed {seed}: {abort}, with {lost} lost"),
             Ok(_) => {}
         }
+        fleet.devices.iter().for_each(assert_hidden);
         let sent = |doc| fleet.devices.iter().any(|device| !device.audit.document(doc).is_empty());
         for (what, happened) in [
             ("masks removed", sent(Doc::Unmask)),
@@ -213,22 +286,28 @@ fn simulate(seed: u64, seen: &mut BTreeMap<&'static str, u32>) {
         fleet.devices.iter().map(|device| device.power_cuts).sum::<u32>();
 }
 
-fn simulate_all(seeds: std::ops::Range<u64>) {
+fn simulate_all(seeds: std::ops::Range<u64>, decays: bool) {
     let mut seen = BTreeMap::new();
-    seeds.for_each(|seed| simulate(seed, &mut seen));
+    seeds.for_each(|seed| simulate(seed, decays, &mut seen));
     println!("{seen:?}");
     assert!(
-        seen.values().all(|&count| count >= 40) && seen["exact sums"] > seen["clean aborts"],
+        seen.values().all(|&count| count >= if decays { 10 } else { 40 })
+            && seen["exact sums"] > seen["clean aborts"] / if decays { 2 } else { 1 },
         "{seen:?}"
     );
 }
 
 #[test]
 fn the_first_1500_rounds_end_in_the_exact_sum_or_a_clean_abort() {
-    simulate_all(0..375);
+    simulate_all(0..375, false);
 }
 
 #[test]
 fn the_next_1500_rounds_end_in_the_exact_sum_or_a_clean_abort() {
-    simulate_all(375..750);
+    simulate_all(375..750, false);
+}
+
+#[test]
+fn with_pads_flash_and_staging_decaying_1000_rounds_leak_nothing_and_give_no_wrong_sum() {
+    simulate_all(750..1000, true);
 }

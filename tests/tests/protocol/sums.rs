@@ -55,7 +55,7 @@ fn every_length_around_a_strip_and_a_block_is_right() {
 
 #[test]
 fn heavy_weights_on_the_largest_values_never_wrap() {
-    for weights in [vec![1, 10, 1000], vec![60_000; 10], vec![0, u32::MAX, u32::MAX]] {
+    for weights in [vec![1, 10, 1000], vec![60_000; 10], vec![1, u32::MAX, u32::MAX]] {
         for (scheme, bits) in [
             (Scheme::Bfv, 22),
             (Scheme::Ckks, 22),

@@ -193,8 +193,8 @@ fn measure<V: Value + Into<i128>>(fleet: &Fleet, pool: &Pool) -> Result<(Steps, 
         // These two are paid once for the whole update.
         let (mut steps, mut digest_ns) = (steps.per_value(values), 0.0);
         let Client { keys, update, .. } = &clients[0];
-        let digest = timed(&mut digest_ns, || update::digest(update, round, 1, keys));
-        ensure!(digest.is_some(), "an update is out of range");
+        let (_, fits) = timed(&mut digest_ns, || update::digest(update, round, 1, keys));
+        ensure!(fits, "an update is out of range");
         steps.digest = digest_ns / round.values() as f64;
         steps.combine += key_ns / round.values() as f64;
         slabs.push(steps);

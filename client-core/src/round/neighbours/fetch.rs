@@ -4,13 +4,16 @@ use super::finish::Roster;
 use super::{Key, Party, Place, Precomputed, Round, Stop};
 use crate::arithmetic::params::STRIP;
 use crate::keys::graph::Neighbours;
-use crate::keys::{Digest, Sealed, TAG, truncate};
+use crate::keys::{Digest, Sealed, TAG, is_low_order, truncate};
+use crate::round::intake;
 use crate::round::update::{Application, Attachment};
 use crate::sampling::secret::{BoxKey, PairSecret};
 use crate::scheme::Sign;
 use crate::storage::oracle::Pin;
-use crate::wire::announcement::{Announcement, CohortId, Keying};
-use crate::wire::{Batch, Doc, Malformed, Reader, Reason};
+use crate::storage::standing::Root;
+use crate::wire::announcement::{Announcement, Keying};
+use crate::wire::clause::Entry;
+use crate::wire::{Batch, Doc, Reader, Reason};
 use embedded_storage::nor_flash::NorFlash;
 use sha3::{Digest as _, Sha3_256};
 use zeroize::Zeroizing;
@@ -25,9 +28,23 @@ pub(super) struct Fetch {
 /// What is kept between the frames of a document.
 enum Progress {
     Nothing,
-    Model(Sha3_256),
-    Frozen { present: Neighbours, digest: Digest, founding: Option<CohortId> },
+    Hash(Sha3_256),
+    Frozen(Frozen),
     Result { total_weight: u64 },
+}
+
+/// The neighbours so far.
+struct Frozen {
+    present: Neighbours,
+    digest: Digest,
+    /// Of the standing secrets that have been stored or used, if any are.
+    root: Option<Root>,
+}
+
+/// The public key in a record, unless anyone could guess what it agrees on.
+fn public_key(record: &[u8]) -> Result<&[u8; 32], Stop> {
+    let key = Reader(record).array()?;
+    if is_low_order(key) { Err(Reason::WeakKey.into()) } else { Ok(key) }
 }
 
 impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Party<F, W, A, P, S> {
@@ -46,7 +63,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         if terms.round != number || self.oracle.keys().is_ok_and(|keys| keys.context != *context) {
             return Err(Reason::RoundChanged.into());
         }
-        if !self.settings.allow(&announcement) {
+        if !self.settings.allow(terms) {
             return Err(Reason::WeakRound.into());
         }
         let has_cohort = match &terms.keying {
@@ -62,7 +79,9 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         {
             return Err(Reason::TooLarge.into());
         }
+        self.app.begin(&announcement);
         *slot = Some(Round {
+            has_clauses: terms.clauses == 0,
             accepted: false,
             place: None,
             frozen: None,
@@ -90,7 +109,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             return Ok(Some((doc, fetch.next)));
         }
         let progress = match doc {
-            Doc::Model => Progress::Model(Sha3_256::new()),
+            Doc::Clauses | Doc::Model => Progress::Hash(Sha3_256::new()),
             Doc::Frozen => self.begin_frozen(round, goal == Doc::Upload)?,
             Doc::Result => Progress::Result { total_weight: 0 },
             _ => Progress::Nothing,
@@ -100,6 +119,9 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
     }
 
     fn missing(&mut self, round: &mut Round, goal: Doc) -> Result<Option<Doc>, Stop> {
+        if !round.has_clauses {
+            return Ok(Some(Doc::Clauses));
+        }
         if !round.accepted {
             if round.announcement.terms.layout_len > 0 && self.app.wants(Attachment::Layout) {
                 return Ok(Some(Doc::Layout));
@@ -137,32 +159,31 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         let expected = |fetch: &mut Fetch| (fetch.doc, fetch.next) == (batch.doc, batch.at);
         let Some(mut fetch) = round.fetch.take_if(expected) else { return Ok(false) };
         let terms = &round.announcement.terms;
-        let (len, left) = (terms.record(batch.doc).len, terms.records(batch.doc) - batch.at);
-        let count = u32::from(batch.count);
-        if !(1..=left).contains(&count) || batch.bytes.len() != count as usize * len {
-            return Err(Malformed::Field.into());
-        }
-        let (last, records) = (count == left, (batch.at..).zip(batch.bytes.chunks(len)));
+        let last = intake::ends(terms, &batch)?;
+        let records = (batch.at..).zip(batch.bytes.chunks(terms.record(batch.doc).len));
         // The application is about to be lent out, or what its update was checked against to change.
         round.committed = None;
         match (&mut fetch.progress, batch.doc) {
-            (Progress::Model(hash), _) => {
-                hash.update(batch.bytes);
-                self.app.receive(Attachment::Model, batch.at as usize, batch.bytes);
-                round.has_model = last;
-                if last && hash.finalize_reset()[..] != terms.model {
-                    return Err(Reason::Corrupt.into());
-                }
+            (Progress::Hash(hash), Doc::Clauses) => {
+                intake::verify(hash, &batch, last, &terms.seed)?;
+                // Only a trustee round guards against an aggregator that would swap the layout.
+                intake::clauses(&mut self.app, terms, &batch, |entry| match entry {
+                    Entry::Layout(_) => Ok(()),
+                    _ => Err(Reason::BadAnnouncement),
+                })?;
+                round.has_clauses = last;
             }
-            (Progress::Frozen { present, digest, founding }, _) => {
+            (Progress::Hash(hash), _) => {
+                intake::verify(hash, &batch, last, &terms.model)?;
+                intake::attachment(&mut self.app, &batch);
+                round.has_model = last;
+            }
+            (Progress::Frozen(frozen), _) => {
                 for (index, record) in records {
-                    *digest = self.oracle.keys()?.digest("neighbour", digest, record);
-                    if self.take_neighbour(round, index as u16, record, founding.is_some())? {
-                        present.insert(index as u16);
-                    }
+                    self.take_neighbour(round, frozen, index as u16, record)?;
                 }
                 if last {
-                    self.end_frozen(round, present, *digest, founding.as_ref())?;
+                    self.end_frozen(round, frozen)?;
                 }
             }
             (Progress::Result { total_weight }, _) => {
@@ -171,7 +192,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
                 }
             }
             (_, Doc::Layout) => {
-                self.app.receive(Attachment::Layout, batch.at as usize, batch.bytes);
+                intake::attachment(&mut self.app, &batch);
                 if last {
                     self.accept(round)?;
                 }
@@ -182,7 +203,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             }
             (_, _) => self.take_result_key(round, batch.bytes)?,
         }
-        fetch.next += count;
+        fetch.next += u32::from(batch.count);
         round.fetch = (!last).then_some(fetch);
         Ok(last && batch.doc == Doc::Result)
     }
@@ -212,36 +233,51 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
     fn begin_frozen(&mut self, round: &mut Round, with_masks: bool) -> Result<Progress, Stop> {
         let Place { seat, lambda } = round.place()?;
         let Announcement { terms, context } = &round.announcement;
-        let cohort = truncate(&context.0);
-        let founds = with_masks
-            && terms.keying == Keying::Found
-            && self.standing.open(&cohort, terms.graph.degree)?.is_none();
-        if founds {
-            self.standing.clear(terms.graph.degree)?;
-        }
+        let (founded, degree) = (truncate(&context.0), terms.graph.degree);
+        let root = match terms.keying {
+            Keying::Resume(cohort) if with_masks => Some(Root::new(cohort)),
+            Keying::Found if with_masks && self.standing.open(&founded, degree)?.is_none() => {
+                self.standing.clear(degree)?;
+                Some(Root::new(founded))
+            }
+            _ => None,
+        };
         self.engine.clear_key();
         round.key = if with_masks { Key::Masks } else { Key::Nothing };
         let digest =
             self.oracle.keys()?.digest("place", &seat.to_le_bytes(), &lambda.to_le_bytes());
-        Ok(Progress::Frozen {
-            present: Neighbours::NONE,
-            digest,
-            founding: founds.then_some(cohort),
-        })
+        Ok(Progress::Frozen(Frozen { present: Neighbours::NONE, digest, root }))
     }
 
-    /// Adds one neighbour's mask to `r_i`. Returns whether that neighbour is in the frozen set.
+    /// Adds one neighbour's mask to `r_i`, if that neighbour is in the frozen set.
     fn take_neighbour(
         &mut self,
         round: &Round,
+        frozen: &mut Frozen,
         index: u16,
         record: &[u8],
-        founding: bool,
-    ) -> Result<bool, Stop> {
+    ) -> Result<(), Stop> {
+        frozen.digest = self.oracle.keys()?.digest("neighbour", &frozen.digest, record);
         let mut r = Reader(record);
         let (present, public_key) = (r.flag()?, r.rest());
-        let masks = present && round.key == Key::Masks;
-        let secret = masks.then(|| self.pair_secret(round, index, public_key)).transpose()?;
+        if present {
+            frozen.present.insert(index);
+        }
+        let secret = match &mut frozen.root {
+            Some(root) if round.resumes_cohort() => {
+                let stored = self.standing.next(root, index)?;
+                present.then(|| stored.ok_or(Reason::NoCohort)).transpose()?
+            }
+            root => {
+                let masks = present && round.key == Key::Masks;
+                let agreed =
+                    masks.then(|| self.pair_secret(round, index, public_key)).transpose()?;
+                if let Some(root) = root {
+                    self.standing.put(root, index, agreed.as_ref())?;
+                }
+                agreed
+            }
+        };
         if let Some(secret) = &secret {
             let Announcement { terms, context } = &round.announcement;
             let seat = round.place()?.seat;
@@ -249,28 +285,20 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
                 if seat < terms.graph.neighbour(seat, index) { Sign::Plus } else { Sign::Minus };
             self.engine.add_mask(&context.pair_seed(secret), sign);
         }
-        if founding {
-            self.standing.put(index, secret.as_ref())?;
-        }
-        Ok(present)
+        Ok(())
     }
 
-    fn end_frozen(
-        &mut self,
-        round: &mut Round,
-        present: &Neighbours,
-        digest: Digest,
-        founding: Option<&CohortId>,
-    ) -> Result<(), Stop> {
-        let terms = &round.announcement.terms;
-        if present.count() < terms.threshold.into() {
+    fn end_frozen(&mut self, round: &mut Round, frozen: &Frozen) -> Result<(), Stop> {
+        if frozen.present.count() < round.announcement.terms.threshold.into() {
             return Err(Reason::BelowFloor.into());
         }
-        self.oracle.pin(Pin::Neighbours, digest)?;
-        if let Some(cohort) = founding {
-            self.standing.commit(cohort, terms.graph.degree)?;
+        self.oracle.pin(Pin::Neighbours, frozen.digest)?;
+        match &frozen.root {
+            Some(root) if !round.resumes_cohort() => self.standing.commit(root)?,
+            Some(root) if !self.standing.vouches_for(root)? => return Err(Reason::NoCohort.into()),
+            _ => {}
         }
-        round.frozen = Some(present.clone());
+        round.frozen = Some(frozen.present.clone());
         if round.key == Key::Masks {
             // r_i = Σ ±mask / λ_i, so that Σ λ_i r_i = 0.
             match round.place()?.lambda {
@@ -288,14 +316,16 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         &mut self,
         round: &Round,
         index: u16,
-        public_key: &[u8],
+        key: &[u8],
     ) -> Result<PairSecret, Stop> {
-        if round.resumes_cohort() {
-            return Ok(self.standing.get(index)?.ok_or(Reason::NoCohort)?);
+        let terms = &round.announcement.terms;
+        if let Keying::Resume(cohort) = &terms.keying {
+            let secret = self.standing.get(cohort, terms.graph.degree, index)?;
+            return Ok(secret.ok_or(Reason::NoCohort)?);
         }
         let (keys, seat) = (self.oracle.keys()?, round.place()?.seat);
-        let seats = [seat, round.announcement.terms.graph.neighbour(seat, index)];
-        Ok(keys.context.pair_secret(&keys.mask_secret(), Reader(public_key).array()?, seats))
+        let seats = [seat, terms.graph.neighbour(seat, index)];
+        Ok(keys.context.pair_secret(&keys.mask_secret(), public_key(key)?, seats))
     }
 
     /// The key of a box between this client and another, from one seat to the other.
@@ -303,7 +333,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         &mut self,
         round: &Round,
         [from, to]: [u32; 2],
-        public_key: &[u8],
+        key: &[u8],
     ) -> Result<BoxKey, Stop> {
         let Announcement { terms, context } = &round.announcement;
         if round.resumes_cohort() {
@@ -312,12 +342,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             let index = terms.graph.index(seat, other).ok_or(Reason::Forbidden)?;
             return Ok(context.standing_box_key(&self.pair_secret(round, index, &[])?, from, to));
         }
-        Ok(context.box_key(
-            &self.oracle.keys()?.seal_secret(),
-            Reader(public_key).array()?,
-            from,
-            to,
-        ))
+        Ok(context.box_key(&self.oracle.keys()?.seal_secret(), public_key(key)?, from, to))
     }
 
     fn take_result_key(&mut self, round: &mut Round, record: &[u8]) -> Result<(), Stop> {
@@ -338,27 +363,11 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         record: &[u8],
         total_weight: &mut u64,
     ) -> Result<(), Stop> {
-        let announcement = &round.announcement;
         let mut opened = Zeroizing::new([0; 16 * STRIP]);
         let bytes = match &round.result_key {
             Some(key) => key.open(strip, record, &mut *opened).ok_or(Reason::Corrupt)?,
             None => record,
         };
-        let mut sums = Zeroizing::new([0; STRIP]);
-        announcement.terms.read_sums(bytes, &mut *sums);
-        let (start, sums) = match strip {
-            0 => {
-                let terms = &announcement.terms;
-                let heaviest = u64::from(terms.graph.seats) * u64::from(terms.max_weight);
-                let weight = u64::try_from(announcement.encoding().integer(sums[0])).ok();
-                *total_weight =
-                    weight.filter(|&weight| weight <= heaviest).ok_or(Reason::Corrupt)?;
-                (0, &sums[1..])
-            }
-            _ => (strip as usize * STRIP - 1, &sums[..]),
-        };
-        let len = sums.len().min(announcement.values() - start);
-        self.app.sums(announcement, *total_weight, start, &sums[..len]);
-        Ok(())
+        intake::sums(&mut self.app, &round.announcement, strip, bytes, total_weight)
     }
 }

@@ -1,14 +1,16 @@
 //! What a client sends before it knows the roster: its keys, its sealed shares and `b_i`.
 
 use super::finish::Release;
-use super::{Key, Party, Precomputed, Round, Stop};
+use super::{Key, Party, Round, Stop};
 use crate::keys::shamir;
 use crate::keys::{Keys, SEALED_SHARES, Sealed, hash, public_key};
-use crate::round::update::{self, Application, Value};
+use crate::round::plaintext::{self, Value};
+use crate::round::update::Application;
 use crate::sampling::secret::RoundSeed;
 use crate::scheme::add_plaintext;
 use crate::storage::oracle::{Pin, Refusal};
-use crate::wire::announcement::{Announcement, Finish, Keying, Policy};
+use crate::storage::pads::Kind;
+use crate::wire::announcement::{Announcement, Keying, Policy};
 use crate::wire::{Batch, Doc, Malformed, Reader, Reason, Writer};
 use embedded_storage::nor_flash::NorFlash;
 use rand_core::CryptoRng;
@@ -20,15 +22,8 @@ pub(super) enum Made {
     Records(usize),
     /// Nothing yet: the update is not ready.
     Nothing,
-}
-
-impl Round {
-    /// The strips to precompute: the pads, then the shares `h_i` if this client will send them.
-    fn precomputed_strips(&self) -> u32 {
-        let terms = &self.announcement.terms;
-        let with_shares = terms.finish == Finish::Share && !self.is_output();
-        terms.strips() * (1 + u32::from(with_shares))
-    }
+    /// Nothing yet: the pads have failed, so the neighbours must be fetched again.
+    Lacking,
 }
 
 impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Party<F, W, A, P, S> {
@@ -58,10 +53,14 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         let out = &mut buffer[..len];
         match task.doc {
             Doc::Keys => self.join(round, out, rng)?,
-            Doc::Upload if round.announcement.encoding().is_wide() => {
-                self.upload::<i128>(round, task.at, out)?;
+            Doc::Upload => {
+                let made = if round.announcement.encoding().is_wide() {
+                    self.upload::<i128>(round, task.at, out)?
+                } else {
+                    self.upload::<i32>(round, task.at, out)?
+                };
+                return Ok(made);
             }
-            Doc::Upload => self.upload::<i32>(round, task.at, out)?,
             Doc::Finish => Release::new(self, round)?.finish(task.at, out)?,
             _ if record.input == 0 => return Err(Malformed::Field.into()),
             doc => {
@@ -92,7 +91,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             if let Keying::Resume(cohort) = &terms.keying {
                 let root =
                     self.standing.open(cohort, terms.graph.degree)?.ok_or(Reason::NoCohort)?;
-                *seed = hash("standing round", &[&context.0, &*root, &*seed]);
+                *seed = hash("standing round", &[&context.0, root.expose(), &*seed]);
             }
             self.oracle.setup(terms.round, Keys::new(RoundSeed::new(*seed), *context))?;
         }
@@ -159,79 +158,46 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             return Ok(false);
         }
         let (announcement, weight) = (&round.announcement, self.app.weight());
-        let digest = update::digest(&self.app, announcement, weight, self.oracle.keys()?);
-        let digest = digest.ok_or(Reason::OutOfRange)?;
+        if weight == 0 && !spent {
+            return Err(Reason::NoWeight.into());
+        }
+        let (digest, fits) =
+            plaintext::digest(&self.app, announcement, weight, self.oracle.keys()?);
+        if !(self.settings.clamp || fits) {
+            return Err(Reason::OutOfRange.into());
+        }
         self.oracle.write(announcement.terms.strips(), Some(digest)).map_err(|refusal| {
             match refusal {
                 Refusal::Conflict => Stop::Leave(Reason::UpdateChanged),
                 other => other.into(),
             }
         })?;
-        round.committed = Some(weight);
+        round.committed = Some(plaintext::clamped_weight(weight, announcement));
         Ok(true)
     }
 
     /// `b_i = -a(sk_i + r_i) + e_i + Δ m_i`, from strip `at` on.
     #[inline(never)]
-    fn upload<V: Value>(&mut self, round: &Round, at: u32, out: &mut [u8]) -> Result<(), Stop> {
-        let (announcement, app) = (&round.announcement, &self.app);
-        let terms = &announcement.terms;
+    fn upload<V: Value>(
+        &mut self,
+        round: &mut Round,
+        at: u32,
+        out: &mut [u8],
+    ) -> Result<Made, Stop> {
         let weight = round.committed.ok_or(Reason::Forbidden)?;
-        let noise = self.oracle.read(terms.strips()).ok_or(Reason::StateLost)?;
-        let values = |start, out: &mut [V]| update::plaintext(app, announcement, start, out);
-        if round.precomputed == Precomputed::Everything {
-            self.pads.get(terms, at, out).inspect_err(|_| out.zeroize())?;
-            add_plaintext(&terms.params, at, weight, values, out);
+        let noise = self.oracle.read(round.announcement.terms.strips()).ok_or(Reason::StateLost)?;
+        let has_pad = self.take_precomputed(round, Kind::Pad, at, out)?;
+        let (announcement, app, clamp) = (&round.announcement, &self.app, self.settings.clamp);
+        let values =
+            |start, out: &mut [V]| plaintext::clamped(app, announcement, clamp, start, out);
+        if has_pad {
+            add_plaintext(&announcement.terms.params, at, weight, values, out);
         } else if round.key == Key::Encrypting {
             self.engine.encrypt(at, &noise, weight, values, out);
         } else {
-            return Err(Reason::Forbidden.into());
+            return Ok(Made::Lacking);
         }
-        Ok(())
-    }
-
-    /// Whether there are pads to encrypt with. Those found spent at boot are never read again.
-    pub(super) fn has_pads(&mut self, round: &mut Round) -> Result<bool, Stop> {
-        if round.precomputed == Precomputed::Unchecked {
-            let (terms, strips) = (&round.announcement.terms, round.precomputed_strips());
-            let ready = self.pads.is_ready(terms, strips, self.oracle.keys()?)?;
-            round.precomputed = match (ready, self.oracle.is_pinned(Pin::Update)) {
-                (false, _) => Precomputed::Nothing,
-                (true, true) => Precomputed::SharesOnly,
-                (true, false) => Precomputed::Everything,
-            };
-        }
-        Ok(round.precomputed == Precomputed::Everything)
-    }
-
-    /// Stores the pads and the shares `h_i`, if there is room for them.
-    #[inline(never)]
-    fn precompute(&mut self, round: &mut Round, scratch: &mut [u8]) -> Result<(), Stop> {
-        let terms = round.announcement.terms;
-        let (strips, stored) = (terms.strips(), round.precomputed_strips());
-        if !self.pads.holds(&terms, stored) || round.key != Key::Encrypting {
-            return Ok(());
-        }
-        self.oracle.write(strips, None)?;
-        let noise = self.oracle.read(strips).ok_or(Reason::StateLost)?;
-        self.pads.clear(&terms, stored)?;
-        let strip = terms.params.strip_bytes();
-        let mut done = 0;
-        while done < stored {
-            let at = done % strips;
-            let count = (strips - at).min((scratch.len() / strip) as u32);
-            let out = &mut scratch[..count as usize * strip];
-            if done < strips {
-                self.engine.pad(at, &noise, out);
-            } else {
-                self.partial_decrypt(round, at, out)?;
-            }
-            self.pads.put(&terms, done, out)?;
-            done += count;
-        }
-        self.pads.commit(&terms, stored, self.oracle.keys()?)?;
-        round.precomputed = Precomputed::Everything;
-        Ok(())
+        Ok(Made::Records(out.len()))
     }
 
     /// Loads `λ_i sk_i` into the engine.

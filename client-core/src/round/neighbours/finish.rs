@@ -3,13 +3,14 @@
 //! Each such record comes from a [`Release`], which cannot be had without a [`Roster`], which cannot
 //! be had without checking the floors and storing it. That is rule 3.
 
-use super::{Party, Precomputed, Round, Stop};
+use super::{Party, Round, Stop};
 use crate::arithmetic::params::STRIP;
 use crate::keys::graph::Neighbours;
 use crate::keys::{SEALED_SHARES, Sealed};
 use crate::round::update::Application;
 use crate::scheme::{decode, ext_add};
 use crate::storage::oracle::{Oracle, Pin};
+use crate::storage::pads::Kind;
 use crate::wire::announcement::{Finish, Policy, Terms};
 use crate::wire::{Doc, Reader, Reason};
 use embedded_storage::nor_flash::NorFlash;
@@ -82,12 +83,10 @@ impl<'a, F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash>
             out.copy_from_slice(party.oracle.keys()?.key_seed().expose());
             return Ok(());
         }
-        party.has_pads(round)?;
-        if round.precomputed == Precomputed::Nothing {
-            return party.partial_decrypt(round, at, out);
+        if party.take_precomputed(round, Kind::Share, at, out)? {
+            return Ok(());
         }
-        let terms = &round.announcement.terms;
-        Ok(party.pads.get(terms, terms.strips() + at, out)?)
+        party.partial_decrypt(round, at, out)
     }
 
     /// Record `at` of a document that answers an input.

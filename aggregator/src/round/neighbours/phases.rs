@@ -1,47 +1,47 @@
 //! When a phase ends, whether the round can go on, and what each client then owes.
 
-use super::{Member, Round};
-use crate::journal::Event;
 use crate::phase::Phase;
+use crate::round::{Member, Round};
 use crate::status::{Abort, Loss};
 use ringsum_client::Policy;
+use ringsum_client::internals::announcement::Terms;
 use ringsum_client::internals::wire::Doc;
-use std::time::Duration;
 
 impl Round {
-    /// When [`Self::tick`] must be called next.
-    pub fn deadline(&self) -> Option<Duration> {
-        self.deadline.filter(|_| !self.phase.is_over())
-    }
-
-    /// Ends the phase if its deadline has passed or everyone has answered, and so on with the next.
-    pub fn tick(&mut self, now: Duration) {
-        while self.deadline().is_some_and(|deadline| now >= deadline || self.is_answered()) {
-            let owing = self.members().filter(|(_, member)| !member.owed.is_empty());
-            for client in owing.map(|(_, member)| member.client).collect::<Vec<_>>() {
-                self.lose(client, Loss::Deadline);
+    /// Fixes the frozen set or the roster, if the phase just entered begins with one, and what each
+    /// client owes in it.
+    pub(in crate::round) fn enter_among_neighbours(&mut self) {
+        let phase = self.phase;
+        let Terms { policy, output, .. } = *self.terms();
+        for member in self.seats.iter_mut().flatten() {
+            match phase {
+                Phase::Upload => member.frozen = member.lost.is_none(),
+                Phase::Finish => member.on_roster = member.joins_roster(policy),
+                _ => {}
             }
-            self.record(self.next_phase().map_or_else(Event::Aborted, Event::Entered));
-            self.start_clock(now);
+        }
+        if phase == Phase::Finish {
+            let listed = self.members().filter(|&(seat, m)| m.on_roster && Some(seat) != output);
+            self.recipients = listed.map(|(seat, _)| seat).collect();
+        }
+        for seat in 0..self.spec.plan.clients() {
+            let owed = self.owed(seat);
+            self.update(seat, |member| (member.owed, member.inbound) = (owed, Default::default()));
         }
     }
 
-    pub(super) fn start_clock(&mut self, now: Duration) {
-        self.deadline = self.spec.deadlines.of(self.phase).map(|time| now.saturating_add(time));
-    }
-
-    fn is_answered(&self) -> bool {
+    pub(in crate::round) fn is_answered(&self) -> bool {
         match self.phase {
             Phase::Join => {
                 self.seated.len() == self.seats.len()
-                    || self.seated.len() + self.declined.len() >= self.spec.invited()
+                    || self.seated.len() + self.declined.len() >= self.invited()
             }
             _ => self.waiting == 0,
         }
     }
 
     /// Whether a neighbour's secret is asked for in this document. The roster decides, so never in both.
-    pub(crate) fn is_asked_about(&self, doc: Doc, seat: u32, member: &Member) -> bool {
+    pub(super) fn is_asked_about(&self, doc: Doc, seat: u32, member: &Member) -> bool {
         match doc {
             Doc::Unmask => member.frozen && !member.on_roster,
             _ => {
@@ -53,13 +53,13 @@ impl Round {
     }
 
     /// The neighbours that a seat's [`Doc::Unmask`] or [`Doc::Recover`] has a record for.
-    pub(crate) fn asked(&self, doc: Doc, seat: u32) -> impl Iterator<Item = (u16, u32, &Member)> {
+    pub(super) fn asked(&self, doc: Doc, seat: u32) -> impl Iterator<Item = (u16, u32, &Member)> {
         self.neighbours(seat)
             .filter(move |&(_, other, member)| self.is_asked_about(doc, other, member))
     }
 
     /// What a seat must send in the phase just entered, last first.
-    pub(super) fn owed(&self, seat: u32) -> Vec<(Doc, u32)> {
+    fn owed(&self, seat: u32) -> Vec<(Doc, u32)> {
         let is_output = self.terms().output == Some(seat);
         let docs: &[Doc] = match self.phase {
             _ if self.member(seat).is_none_or(|member| member.lost.is_some()) => &[],
@@ -79,7 +79,7 @@ impl Round {
         docs.iter().map(|&doc| (doc, records(doc))).filter(|&(_, records)| records > 0).collect()
     }
 
-    fn next_phase(&self) -> Result<Phase, Abort> {
+    pub(in crate::round) fn next_phase(&self) -> Result<Phase, Abort> {
         let terms = self.terms();
         let is_live = |member: &Member| member.lost.is_none();
         let (strict, sealed) = (terms.policy == Policy::Strict, self.phase == Phase::Seal);
@@ -160,5 +160,14 @@ impl Round {
             }
             _ => Ok(()),
         }
+    }
+}
+
+impl Member {
+    /// Under `strict`, one that has already left could only fail the round, so it counts as late.
+    /// So does one that was revoked: its key stays secret, and goes on hiding its upload.
+    fn joins_roster(&self, policy: Policy) -> bool {
+        let counts = |(_, loss)| policy == Policy::Resilient && loss != Loss::Revoked;
+        self.has_sent(Doc::Upload) && self.lost.is_none_or(counts)
     }
 }
