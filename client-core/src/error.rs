@@ -14,6 +14,10 @@ pub enum Error {
     /// The caller's: the flash has fewer than two pages, or an access size that does not divide 32.
     #[error("the flash needs two pages, and read and write sizes that divide 32")]
     UnsuitableFlash,
+    /// The caller's: the flash reads as zeros after an erase, as on an STM32L0 or L1. Give the client
+    /// a driver that inverts every byte.
+    #[error("the flash erases to 0x00; wrap its driver to invert every byte")]
+    ErasesToZero,
     /// The caller's: a later release wrote the flash. It is left as it is.
     #[error("the flash holds format version {0}, from a later release")]
     NewerFlash(u8),

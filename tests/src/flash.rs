@@ -1,4 +1,4 @@
-//! A strict NOR flash whose power can be cut at any byte.
+//! A strict NOR flash whose power can be cut at any byte, with ECC and worn pages if asked.
 
 use embedded_storage::nor_flash::{
     ErrorType, NorFlash, NorFlashErrorKind, ReadNorFlash, check_erase, check_read, check_write,
@@ -6,8 +6,29 @@ use embedded_storage::nor_flash::{
 use rand::rngs::SmallRng;
 use rand::{Rng, RngExt, SeedableRng};
 use std::cell::RefCell;
+use std::ops::Range;
 use std::rc::Rc;
 
+const WORD: usize = 8;
+
+/// How a page fails.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wear {
+    /// Writes change nothing, and report nothing.
+    IgnoresWrites,
+    /// Writes are done, and then report a failure.
+    FailsWrites,
+    /// An erase leaves one word as zeros.
+    KeepsZeros,
+    /// An erase leaves nothing but zeros.
+    ErasesToZero,
+    /// An erase changes nothing, and reports that.
+    FailsErases,
+    /// Every access fails.
+    Dead,
+}
+
+#[derive(Clone)]
 struct Chip {
     bytes: Vec<u8>,
     erases: Vec<u32>,
@@ -18,13 +39,32 @@ struct Chip {
     is_off: bool,
     /// A byte that ignores writes.
     worn: Option<usize>,
+    wear: Vec<Option<Wear>>,
+    has_ecc: bool,
+    /// The words that fail to read until they are erased.
+    unreadable: Vec<bool>,
+    /// The pages whose last erase was cut.
+    weak: Vec<bool>,
+    /// Whether the last cut was of an erase.
+    cut_erase: bool,
     rng: SmallRng,
 }
 
-/// A handle to a flash with 8-byte words. It panics on an unaligned access, and on a write to a word
-/// that is not erased. A cut write leaves part of one byte; a cut erase leaves random bits.
+/// A handle to a flash with 8-byte words. A cut write leaves part of one byte; a cut erase leaves
+/// random bits, or a page that only looks blank.
+///
+/// It panics on an unaligned offset, length or buffer, on a write to a word that is not erased, and
+/// on a write to a page whose erase was cut.
 #[derive(Clone)]
 pub struct MockFlash<const PAGE: usize = 512>(Rc<RefCell<Chip>>);
+
+fn words(bytes: Range<usize>) -> Range<usize> {
+    bytes.start / WORD..bytes.end.div_ceil(WORD)
+}
+
+fn fails_if(failed: bool) -> Result<(), NorFlashErrorKind> {
+    if failed { Err(NorFlashErrorKind::Other) } else { Ok(()) }
+}
 
 impl Chip {
     /// Spends the budget on `len` bytes. Returns how many get done, if the power fails first.
@@ -37,7 +77,7 @@ impl Chip {
     }
 
     fn powered(&self) -> Result<(), NorFlashErrorKind> {
-        if self.is_off { Err(NorFlashErrorKind::Other) } else { Ok(()) }
+        fails_if(self.is_off)
     }
 }
 
@@ -46,6 +86,11 @@ impl<const PAGE: usize> MockFlash<PAGE> {
     pub fn with(bytes: Vec<u8>, seed: u64) -> Self {
         let (erases, rng) = (vec![0; bytes.len() / PAGE], SmallRng::seed_from_u64(seed));
         Self(Rc::new(RefCell::new(Chip {
+            unreadable: vec![false; bytes.len() / WORD],
+            wear: vec![None; erases.len()],
+            weak: vec![false; erases.len()],
+            has_ecc: false,
+            cut_erase: false,
             bytes,
             erases,
             worked: 0,
@@ -66,6 +111,33 @@ impl<const PAGE: usize> MockFlash<PAGE> {
         let mut random = vec![0; pages * PAGE];
         SmallRng::seed_from_u64(7).fill_bytes(&mut random);
         [vec![0xff; pages * PAGE], vec![0; pages * PAGE], random]
+    }
+
+    /// Another flash in the same state, with the power on.
+    pub fn fork(&self, seed: u64) -> Self {
+        let rng = SmallRng::seed_from_u64(seed);
+        let chip = Chip { rng, budget: None, is_off: false, ..self.0.borrow().clone() };
+        Self(Rc::new(RefCell::new(chip)))
+    }
+
+    /// From now on, a word whose write or erase is cut fails to read.
+    pub fn add_ecc(&self) {
+        self.0.borrow_mut().has_ecc = true;
+    }
+
+    /// Makes the words of these bytes fail to read, as decay does under ECC.
+    pub fn spoil(&self, bytes: Range<usize>) {
+        self.0.borrow_mut().unreadable[words(bytes)].fill(true);
+    }
+
+    /// Wears a page out.
+    pub fn wear_page(&self, page: usize, wear: Wear) {
+        self.0.borrow_mut().wear[page] = Some(wear);
+    }
+
+    /// Whether the power last failed during an erase.
+    pub fn cut_an_erase(&self) -> bool {
+        self.0.borrow().cut_erase
     }
 
     /// Cuts the power once this many more bytes have been written or erased.
@@ -125,8 +197,12 @@ impl<const PAGE: usize> ReadNorFlash for MockFlash<PAGE> {
 
     fn read(&mut self, offset: u32, bytes: &mut [u8]) -> Result<(), Self::Error> {
         check_read(self, offset, bytes.len()).expect("a valid read");
-        let chip = self.0.borrow();
-        bytes.copy_from_slice(&chip.bytes[offset as usize..][..bytes.len()]);
+        assert!(bytes.as_ptr().cast::<u32>().is_aligned(), "a buffer that DMA cannot use");
+        let (chip, range) = (self.0.borrow(), offset as usize..offset as usize + bytes.len());
+        // A failed read still fills the buffer, which nobody may trust.
+        bytes.copy_from_slice(&chip.bytes[range.clone()]);
+        fails_if(chip.wear[range.start / PAGE] == Some(Wear::Dead))?;
+        fails_if(chip.unreadable[words(range)].contains(&true))?;
         chip.powered()
     }
 
@@ -136,7 +212,7 @@ impl<const PAGE: usize> ReadNorFlash for MockFlash<PAGE> {
 }
 
 impl<const PAGE: usize> NorFlash for MockFlash<PAGE> {
-    const WRITE_SIZE: usize = 8;
+    const WRITE_SIZE: usize = WORD;
     const ERASE_SIZE: usize = PAGE;
 
     fn erase(&mut self, from: u32, to: u32) -> Result<(), Self::Error> {
@@ -145,15 +221,33 @@ impl<const PAGE: usize> NorFlash for MockFlash<PAGE> {
         for page in from as usize / PAGE..to as usize / PAGE {
             chip.powered()?;
             chip.erases[page] += 1;
+            fails_if(matches!(chip.wear[page], Some(Wear::FailsErases | Wear::Dead)))?;
             let cut = chip.spend(PAGE);
             let bytes = &mut chip.bytes[page * PAGE..][..PAGE];
             let (done, rest) = bytes.split_at_mut(cut.unwrap_or(PAGE));
             done.fill(0xff);
-            // The rest is whole, or partly erased, or anything at all.
-            match chip.rng.random_range(0..3) {
+            let unreadable = &mut chip.unreadable[words(page * PAGE..(page + 1) * PAGE)];
+            unreadable[..done.len() / WORD].fill(false);
+            // The rest is untouched, or only looks erased, or is partly so, or anything at all.
+            let fate = chip.rng.random_range(0..4);
+            match fate {
                 0 => {}
-                1 => rest.iter_mut().for_each(|byte| *byte |= chip.rng.random::<u8>()),
+                1 => rest.fill(0xff),
+                2 => rest.iter_mut().for_each(|byte| *byte |= chip.rng.random::<u8>()),
                 _ => chip.rng.fill_bytes(rest),
+            }
+            if let Some(cut) = cut {
+                chip.cut_erase = true;
+                chip.weak[page] |= fate > 0;
+                let torn = [cut..cut + 1, cut..cut, cut..PAGE, cut..PAGE][fate].clone();
+                unreadable[words(torn)].fill(chip.has_ecc);
+            } else {
+                chip.weak[page] = false;
+            }
+            match chip.wear[page] {
+                Some(Wear::KeepsZeros) => bytes[PAGE / 2..][..WORD].fill(0),
+                Some(Wear::ErasesToZero) => bytes.fill(0),
+                _ => {}
             }
         }
         chip.powered()
@@ -161,18 +255,31 @@ impl<const PAGE: usize> NorFlash for MockFlash<PAGE> {
 
     fn write(&mut self, offset: u32, bytes: &[u8]) -> Result<(), Self::Error> {
         check_write(self, offset, bytes.len()).expect("a valid write");
-        let chip = &mut *self.0.borrow_mut();
+        assert!(bytes.as_ptr().cast::<u32>().is_aligned(), "a buffer that DMA cannot use");
+        let (chip, start) = (&mut *self.0.borrow_mut(), offset as usize);
+        let (range, wear) = (start..start + bytes.len(), chip.wear[start / PAGE]);
         chip.powered()?;
+        assert!(!chip.weak[start / PAGE], "a write after a cut erase, at {offset}");
+        fails_if(wear == Some(Wear::Dead))?;
+        if wear == Some(Wear::IgnoresWrites) {
+            return Ok(());
+        }
         let done = chip.spend(bytes.len()).unwrap_or(bytes.len());
-        let cells = &mut chip.bytes[offset as usize..][..bytes.len()];
-        assert!(cells.iter().all(|&byte| byte == 0xff), "a write over written flash, at {offset}");
+        let cells = &mut chip.bytes[range.clone()];
+        assert!(
+            cells.iter().all(|&byte| byte == 0xff)
+                && !chip.unreadable[words(range)].contains(&true),
+            "a write over written flash, at {offset}"
+        );
         cells[..done].copy_from_slice(&bytes[..done]);
         if let Some(torn) = cells.get_mut(done) {
             *torn = bytes[done] | chip.rng.random::<u8>();
+            (chip.unreadable[(start + done) / WORD], chip.cut_erase) = (chip.has_ecc, false);
         }
         if let Some(worn) = chip.worn {
             chip.bytes[worn] = 0xff;
         }
+        fails_if(wear == Some(Wear::FailsWrites))?;
         chip.powered()
     }
 }

@@ -8,5 +8,5 @@ mod fleet;
 
 pub use audit::Audit;
 pub use device::{Device, Turn, Update};
-pub use flash::MockFlash;
+pub use flash::{MockFlash, Wear};
 pub use fleet::{Fleet, SHAPES, Server, data, options, task};

@@ -61,6 +61,8 @@ pub struct Oracle<F> {
     round: u64,
     keys: Option<Keys>,
     marks: Marks,
+    /// The pages that are known to keep what should be erased.
+    stuck: usize,
 }
 
 fn emit(round: u64, live: Option<(&Keys, &Marks)>) -> Zeroizing<[u8; VALUE]> {
@@ -94,12 +96,15 @@ impl<F: NorFlash> Oracle<F> {
         let mut value = Zeroizing::new([0; VALUE]);
         let (log, found) = Log::open(flash, &mut value)?;
         let (round, keys, marks) = parse(&*value).unwrap_or_default();
-        let mut oracle = Self { log, round, keys, marks };
+        let mut oracle = Self { log, round, keys, marks, stuck: 0 };
         if found == Found::Older {
             // Rule 8: an earlier state would forget what has already left.
-            oracle.erase()?;
+            oracle.end_round()?;
         }
-        oracle.purge().map(|()| oracle)
+        if oracle.keys.is_none() {
+            oracle.log.purge()?;
+        }
+        Ok(oracle)
     }
 
     /// The number of the last round set up; 0 before the first.
@@ -167,13 +172,25 @@ impl<F: NorFlash> Oracle<F> {
 
     /// Ends the round: only its number stays, in RAM and on flash (rule 9).
     pub fn erase(&mut self) -> Result<(), Error> {
-        self.log.write_on_new_page(&emit(self.round, None))?;
-        (self.keys, self.marks) = (None, Marks::default());
+        self.end_round()?;
         self.purge()
     }
 
+    fn end_round(&mut self) -> Result<(), Error> {
+        self.log.write_on_new_page(&emit(self.round, None))?;
+        (self.keys, self.marks) = (None, Marks::default());
+        Ok(())
+    }
+
     /// Erases what an ended round has left on flash, in case a power cut or a fault broke that off.
+    ///
+    /// A page that keeps its contents is an error once. To stop for good would not erase it either.
     pub fn purge(&mut self) -> Result<(), Error> {
-        if self.keys.is_none() { self.log.purge() } else { Ok(()) }
+        if self.keys.is_some() {
+            return Ok(());
+        }
+        let known = self.stuck;
+        self.stuck = self.log.purge()?;
+        if self.stuck > known { Err(Error::Flash) } else { Ok(()) }
     }
 }

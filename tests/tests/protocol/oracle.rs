@@ -4,7 +4,7 @@ use ringsum_client::internals::keys::{Context, Keys};
 use ringsum_client::internals::oracle::{Oracle, Pin, Refusal};
 use ringsum_client::internals::secret::RoundSeed;
 use ringsum_client::{Error, FileFlash};
-use ringsum_tests::MockFlash;
+use ringsum_tests::{MockFlash, Wear};
 
 const SLOT: usize = 192;
 
@@ -48,13 +48,15 @@ fn stage<F: embedded_storage::nor_flash::NorFlash>(oracle: &Oracle<F>) -> u64 {
     5 * oracle.round() - 4 + pins.iter().sum::<u64>()
 }
 
-/// Boots and goes on to the end of round 1, or until the power fails. Nothing acknowledged may be
-/// lost, and at most the write that was cut may be gained.
-fn boot(flash: &MockFlash, acknowledged: &mut u64) -> bool {
+/// Boots and goes on to the end of a round, or until the power fails. Nothing acknowledged may be
+/// lost, and at most the write that was cut may be gained. Only where a cut erase can have left
+/// words unreadable may the round have been ended instead.
+fn boot(flash: &MockFlash, acknowledged: &mut u64, end: u64, may_end: bool) -> bool {
     let finished = Oracle::open(flash.clone()).map_err(Refusal::from).and_then(|mut oracle| {
-        assert!((*acknowledged..=*acknowledged + 1).contains(&stage(&oracle)));
-        *acknowledged = stage(&oracle);
-        while *acknowledged < 5 {
+        let found = stage(&oracle);
+        assert!((*acknowledged..=*acknowledged + 1).contains(&found) || may_end && found == end);
+        *acknowledged = found;
+        while *acknowledged < end {
             advance(&mut oracle)?;
             *acknowledged += 1;
         }
@@ -64,35 +66,55 @@ fn boot(flash: &MockFlash, acknowledged: &mut u64) -> bool {
     finished.is_ok()
 }
 
-/// Every byte is the first cut. The second takes every 97th byte, from an offset that moves with the
-/// first; with `RINGSUM_EXHAUSTIVE` set it takes every byte, which lasts about ten minutes.
-#[test]
-fn power_cuts_at_every_byte_and_in_pairs_lose_nothing_and_leave_no_secret() {
-    let stride = if std::env::var_os("RINGSUM_EXHAUSTIVE").is_some() { 1 } else { 97 };
-    let (secret, mut pairs) = (seed(1), 0);
-    for start in MockFlash::<512>::starts(2) {
-        for first in 0.. {
-            let (flash, mut acknowledged) = (MockFlash::with(start.clone(), first), 0);
-            flash.cut_after(first);
-            if boot(&flash, &mut acknowledged) {
+/// Cuts the next round twice, and returns in how many ways. Every byte is the first cut. The second
+/// takes every `stride`th byte, from an offset that moves with the first; with `RINGSUM_EXHAUSTIVE`
+/// set it takes every byte.
+fn cut_in_pairs(start: &MockFlash, ecc: bool, stride: u64) -> u64 {
+    let stride = if std::env::var_os("RINGSUM_EXHAUSTIVE").is_some() { 1 } else { stride };
+    let round = Oracle::open(start.fork(0)).unwrap().round() + 1;
+    let mut pairs = 0;
+    for first in 0.. {
+        let (flash, mut acknowledged) = (start.fork(first), 5 * round - 5);
+        if ecc {
+            flash.add_ecc();
+        }
+        flash.cut_after(first);
+        if boot(&flash, &mut acknowledged, 5 * round, false) {
+            break;
+        }
+        let may_end = ecc && flash.cut_an_erase();
+        for second in (first % stride..).step_by(stride as usize) {
+            let (flash, mut acknowledged) = (flash.fork(first << 20 | second), acknowledged);
+            flash.cut_after(second);
+            let uncut = boot(&flash, &mut acknowledged, 5 * round, may_end);
+            let may_end = may_end || ecc && flash.cut_an_erase();
+            assert!(uncut || boot(&flash, &mut acknowledged, 5 * round, may_end));
+            assert!(!flash.leaks(&seed(round)));
+            if uncut {
                 break;
             }
-            for second in (first % stride..).step_by(stride as usize) {
-                let (flash, mut acknowledged) =
-                    (MockFlash::with(flash.dump(), first << 20 | second), acknowledged);
-                flash.cut_after(second);
-                let uncut = boot(&flash, &mut acknowledged);
-                assert!(uncut || boot(&flash, &mut acknowledged));
-                assert!(!flash.leaks(&secret));
-                if uncut {
-                    break;
-                }
-                pairs += 1;
-            }
+            pairs += 1;
         }
     }
-    println!("{pairs} pairs of cuts");
-    assert!(pairs > 100_000);
+    pairs
+}
+
+#[test]
+fn power_cuts_at_every_byte_and_in_pairs_lose_nothing_and_leave_no_secret() {
+    let starts = MockFlash::<512>::starts(2).map(|start| MockFlash::with(start, 0));
+    let pairs: u64 = starts.iter().map(|start| cut_in_pairs(start, false, 97)).sum();
+    assert!(pairs > 100_000, "{pairs}");
+}
+
+#[test]
+fn so_do_they_under_ecc_on_marked_pages_and_beside_a_worn_one() {
+    for wear in [None, Some(Wear::IgnoresWrites), Some(Wear::KeepsZeros)] {
+        let flash = MockFlash::erased(4, 0);
+        assert!(boot(&flash, &mut 0, 10, false));
+        wear.inspect(|&wear| flash.wear_page(3, wear));
+        let pairs = cut_in_pairs(&flash, true, 499);
+        assert!(pairs > 3000, "{pairs}");
+    }
 }
 
 #[test]
@@ -110,7 +132,7 @@ fn two_torn_writes_then_a_good_one_and_a_torn_delete_never_bring_the_old_value_b
     assert_eq!(open().pin(Pin::Neighbours, [9; 16]), Err(Refusal::Conflict));
 
     // The cut comes as the old page is about to be erased.
-    flash.cut_after(1024 + SLOT as u64);
+    flash.cut_after(1024 + 32 + SLOT as u64);
     assert_eq!(open().erase(), Err(Error::Flash));
     flash.power_on();
     assert!(open().keys().is_err() && !flash.leaks(&seed(1)));
@@ -145,7 +167,7 @@ fn read_gives_bottom_for_what_was_never_written_and_a_full_oracle_does_not_overw
 }
 
 #[test]
-fn wear_is_even_over_10_000_rounds() {
+fn a_round_costs_one_erase_and_wear_is_even_over_10_000_of_them() {
     fn spread<const PAGE: usize>(pages: usize) {
         let flash = MockFlash::<PAGE>::erased(pages, 1);
         for _ in 0..10_000 {
@@ -155,7 +177,7 @@ fn wear_is_even_over_10_000_rounds() {
         let erases = flash.erases();
         let (least, most) = (erases.iter().min().unwrap(), erases.iter().max().unwrap());
         println!("{pages} pages of {PAGE}: {least} to {most} erases each");
-        assert!(most - least <= 2 && *most as usize <= 2 * 10_000 / pages + 2);
+        assert!(most - least <= 2 && *most as usize <= 10_000 / pages + 2);
     }
     spread::<1024>(4);
     spread::<4096>(3);
@@ -209,10 +231,78 @@ fn a_decayed_record_on_a_page_of_its_own_stays_noticed_across_a_power_cut() {
 }
 
 #[test]
-fn a_write_that_does_not_stick_is_an_error() {
+fn a_write_that_does_not_stick_goes_to_the_next_page_or_is_an_error() {
     let flash = MockFlash::<512>::erased(2, 1);
-    let mut oracle = Oracle::open(flash.clone()).unwrap();
     flash.wear_out(60);
+    advance(&mut Oracle::open(flash.fork(0)).unwrap()).unwrap();
+
+    let mut oracle = Oracle::open(flash.clone()).unwrap();
+    flash.wear_page(1, Wear::IgnoresWrites);
     assert_eq!(advance(&mut oracle), Err(Refusal::Fault(Error::Flash)));
     assert!(oracle.keys().is_err());
+}
+
+#[test]
+fn rounds_go_on_whenever_and_however_a_page_wears_out() {
+    use Wear::*;
+    for wear in [IgnoresWrites, FailsWrites, KeepsZeros, ErasesToZero, FailsErases] {
+        for (moment, page) in (0..20).flat_map(|moment| (0..3).map(move |page| (moment, page))) {
+            let flash = MockFlash::<1024>::erased(3, 1);
+            let (mut oracle, mut errors) = (Oracle::open(flash.clone()).unwrap(), 0);
+            for writes in 0..40 {
+                if writes == moment {
+                    flash.wear_page(page, wear);
+                }
+                errors += usize::from(advance(&mut oracle).is_err());
+                assert_eq!(stage(&Oracle::open(flash.fork(0)).unwrap()), writes + 1);
+            }
+            // A seed stays only on a page that cannot be erased, and the caller is told.
+            let left = (1..=8).filter(|&round| flash.leaks(&seed(round))).count();
+            assert!(left <= errors && errors <= usize::from(wear == FailsErases), "{wear:?}");
+        }
+    }
+}
+
+#[test]
+fn a_dead_page_is_passed_over() {
+    let flash = MockFlash::<4096>::erased(3, 1);
+    flash.wear_page(1, Wear::Dead);
+    for writes in 0..30 {
+        let mut oracle = Oracle::open(flash.clone()).unwrap();
+        assert_eq!(stage(&oracle), writes);
+        advance(&mut oracle).unwrap();
+    }
+}
+
+#[test]
+fn an_unreadable_record_ends_the_round_in_place_of_bringing_an_older_one_back() {
+    fn spoil<const PAGE: usize>(newest: usize) {
+        let (body, receipt) = (newest + 8..newest + 16, newest + 160..newest + 168);
+        let cases = [(body, 5), (receipt, 3), (newest..newest + SLOT, 5), (0..SLOT, 3)];
+        for (bytes, expected) in cases {
+            let flash = MockFlash::<PAGE>::erased(2, 1);
+            let mut oracle = Oracle::open(flash.clone()).unwrap();
+            (0..3).for_each(|_| advance(&mut oracle).unwrap());
+            flash.spoil(bytes);
+            for _ in 0..2 {
+                assert_eq!(stage(&Oracle::open(flash.clone()).unwrap()), expected);
+            }
+        }
+    }
+    spoil::<1024>(2 * SLOT);
+    spoil::<512>(512);
+}
+
+#[test]
+fn flash_that_cannot_be_read_at_all_is_erased_and_used() {
+    let flash = MockFlash::<512>::erased(2, 1);
+    flash.spoil(0..1024);
+    assert!(boot(&flash, &mut 0, 5, false));
+}
+
+#[test]
+fn a_part_that_erases_to_zero_is_refused_by_name() {
+    let flash = MockFlash::<512>::with(vec![0; 3 * 512], 1);
+    (0..3).for_each(|page| flash.wear_page(page, Wear::ErasesToZero));
+    assert_eq!(Oracle::open(flash).err(), Some(Error::ErasesToZero));
 }

@@ -2,8 +2,9 @@
 
 use crate::oracle::seed_on;
 use ringsum_aggregator::{Finish, Phase, Policy, Standing};
+use ringsum_client::internals::oracle::Oracle;
 use ringsum_client::{Outcome, Reason, workspace_words};
-use ringsum_tests::{Device, Fleet, MockFlash, options};
+use ringsum_tests::{Device, Fleet, MockFlash, Wear, options};
 
 fn small(mut fleet: Fleet) -> Fleet {
     fleet.devices.iter_mut().for_each(|device| device.workspace = workspace_words(1024, 1));
@@ -12,6 +13,8 @@ fn small(mut fleet: Fleet) -> Fleet {
 
 /// Runs a round for each byte that device 0 writes to or erases from one of its flashes. After the cut
 /// it must resume, with the audit content, and end with no secret stored. Returns the number of cuts.
+///
+/// Every other run has ECC, but for the oracle's flash: see the test of that.
 fn cut_everywhere(
     fleet: impl Fn() -> Fleet,
     flash: fn(&Device) -> &MockFlash,
@@ -20,6 +23,10 @@ fn cut_everywhere(
     (0..)
         .take_while(|&byte| {
             let mut fleet = small(fleet());
+            if byte % 2 == 1 {
+                fleet.devices[0].pads.add_ecc();
+                fleet.devices[0].standing.add_ecc();
+            }
             flash(&fleet.devices[0]).cut_after(byte);
             fleet.run_until(Phase::Done);
             let seed = seed_on(&fleet.devices[0].flash);
@@ -64,6 +71,23 @@ fn a_round_resumes_from_zeroed_flash() {
 #[test]
 fn a_round_resumes_from_random_flash() {
     from_contents(2);
+}
+
+/// With pages that are marked as erased, no erase falls within the round, and so no cut of one can
+/// make its newest record doubtful.
+#[test]
+fn a_round_resumes_under_ecc_beside_a_worn_page() {
+    let used = MockFlash::with(vec![0; 5 * 512], 1);
+    used.add_ecc();
+    Oracle::open(used.clone()).unwrap();
+    used.wear_page(1, Wear::IgnoresWrites);
+    let fleet = || {
+        let mut fleet =
+            Fleet::new(1, &options(3, 40, |o| (o.bits, o.policy) = (Some(12), Policy::Strict)));
+        fleet.devices[0].flash = used.fork(1);
+        fleet
+    };
+    assert!(cut_everywhere(fleet, |device| &device.flash, |_| {}) > 5 * 192);
 }
 
 #[test]

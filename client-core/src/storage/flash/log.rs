@@ -1,7 +1,7 @@
 //! One small value on NOR flash, replaced atomically, in a ring of pages.
 //!
 //! ```text
-//! page   | slot | slot | slot | slot | slot | unused |
+//! page   | slot | slot | slot | slot | slot | unused | mark |
 //! slot   | "RSO" | version | sequence | value | check || "done" | sequence | !sequence | zeros |
 //! bytes      3        1         4        144      8         4         4          4         20
 //! ```
@@ -10,6 +10,10 @@
 //! torn one leaves the old value standing. The receipt, right of the double bar, is written after
 //! the rest has been read back. A receipt above every intact slot shows that the newest value has
 //! decayed, and then no older one is trusted in its place.
+//!
+//! A page whose erase was cut can read as blank and yet not hold its charge. So a page gets its mark
+//! once an erase is complete, and only one without it is erased again before use. A page that fails
+//! is passed over, and tried again on the next lap.
 
 use super::{ALIGN, Pages};
 use crate::error::Error;
@@ -25,6 +29,11 @@ const VERSION: u8 = 1;
 const CHECKED: usize = 8 + VALUE;
 const BODY: usize = CHECKED + 8;
 const SLOT: usize = BODY + ALIGN;
+const MARK: [u8; ALIGN] = {
+    let mut mark = [0; ALIGN];
+    (mark[0], mark[1], mark[2], mark[3]) = (b'R', b'S', b'E', VERSION);
+    mark
+};
 
 /// What [`Log::open`] found.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,7 +42,7 @@ pub enum Found {
     Nothing,
     /// The value last written.
     Newest,
-    /// An older value: the last one has decayed.
+    /// An older value: the last one has decayed, or may have.
     Older,
 }
 
@@ -66,6 +75,11 @@ fn sequence_of(bytes: &[u8]) -> u32 {
 
 impl<F: NorFlash> Log<F> {
     const PAGE: usize = Pages::<F>::PAGE;
+    /// The part of a page that slots take.
+    const SLOTS: usize = Self::PAGE / SLOT * SLOT;
+    /// Where the mark is in a page. Every size that is a power of two has room for it.
+    const MARK_AT: Option<usize> =
+        if Self::SLOTS < Self::PAGE { Some(Self::PAGE - ALIGN) } else { None };
 
     fn slots(page: usize) -> impl DoubleEndedIterator<Item = usize> {
         (0..Self::PAGE / SLOT).map(move |slot| page * Self::PAGE + slot * SLOT)
@@ -77,42 +91,54 @@ impl<F: NorFlash> Log<F> {
         if pages.count() < 2 {
             return Err(Error::UnsuitableFlash);
         }
-        // The highest sequence of an intact body, and of a receipt, each with its page.
+        // The highest sequence of an intact body, and of a receipt, each with its offset.
         let (mut newest, mut receipted) = ((0, None), (0, None));
+        // Whether a slot may have had a receipt, and does not show its sequence.
+        let mut hidden = false;
         let mut slot = Zeroizing::new([0; SLOT]);
         for offset in (0..pages.count()).flat_map(Self::slots) {
-            pages.read(offset, &mut *slot)?;
-            let (page, (body, end)) = (Some(offset / Self::PAGE), slot.split_at(BODY));
-            if end == receipt(sequence_of(end)) {
-                receipted = receipted.max((sequence_of(end), page));
+            let (body, end) = slot.split_at_mut(BODY);
+            pages.read(offset, body)?;
+            let end_is_readable = pages.try_read(offset + BODY, end)?;
+            if *end == receipt(sequence_of(end)) {
+                receipted = receipted.max((sequence_of(end), Some(offset)));
             }
-            if body.starts_with(MAGIC) && body[CHECKED..] == check(body) {
-                if body[3] != VERSION {
-                    return Err(Error::NewerFlash(body[3]));
-                }
-                if sequence_of(body) > newest.0 {
-                    newest = (sequence_of(body), page);
-                    value.copy_from_slice(&body[8..CHECKED]);
-                }
+            if !body.starts_with(MAGIC) || body[CHECKED..] != check(body) {
+                hidden |= !end_is_readable;
+            } else if body[3] != VERSION {
+                return Err(Error::NewerFlash(body[3]));
+            } else if sequence_of(body) > newest.0 {
+                newest = (sequence_of(body), Some(offset));
+                value.copy_from_slice(&body[8..CHECKED]);
             }
         }
         // A receipt without its body keeps its page too, being the only sign of the decay.
-        let (sequence, page) = if receipted.0 > newest.0 { receipted } else { newest };
-        let mut log = Self { pages, page, sequence };
-        if newest.0 > receipted.0 {
-            // Power failed before the receipt, so the body's last bits may be weakly programmed.
-            log.write(value)?;
-        }
+        let (sequence, offset) = if receipted.0 > newest.0 { receipted } else { newest };
+        let mut log = Self { pages, page: offset.map(|offset| offset / Self::PAGE), sequence };
         let found = match newest.1 {
             None => Found::Nothing,
             Some(_) if receipted.0 > newest.0 => Found::Older,
+            // Had another value followed, it would have gone to the very next slot.
+            Some(offset) if hidden && log.free_slot()? != Some(offset + SLOT) => Found::Older,
             Some(_) => Found::Newest,
         };
+        if found == Found::Newest && newest.0 > receipted.0 {
+            // Power failed before the receipt, so the body's last bits may be weakly programmed.
+            log.write(value)?;
+        }
         Ok((log, found))
     }
 
     /// Replaces the value. Older ones stay readable until [`Self::purge`].
     pub fn write(&mut self, value: &[u8; VALUE]) -> Result<(), Error> {
+        match self.free_slot()?.map(|offset| self.write_at(offset, value)) {
+            None | Some(Err(Error::Flash)) => self.write_on_new_page(value),
+            Some(result) => result,
+        }
+    }
+
+    /// The first of the blank slots at the end of the value's page.
+    fn free_slot(&mut self) -> Result<Option<usize>, Error> {
         let mut free = None;
         for offset in self.page.into_iter().flat_map(Self::slots).rev() {
             if !self.pages.is_blank(offset, SLOT)? {
@@ -120,18 +146,45 @@ impl<F: NorFlash> Log<F> {
             }
             free = Some(offset);
         }
-        match free {
-            Some(offset) => self.write_at(offset, value),
-            None => self.write_on_new_page(value),
-        }
+        Ok(free)
     }
 
-    /// Replaces the value, on a page that holds no other.
+    /// Replaces the value, on the next page that works, which then holds no other.
     pub fn write_on_new_page(&mut self, value: &[u8; VALUE]) -> Result<(), Error> {
-        let page = self.page.map_or(0, |page| (page + 1) % self.pages.count());
-        // Even if it reads as blank: a cut erase can leave cells that do not hold their charge.
+        let mut result = Ok(());
+        for page in self.other_pages() {
+            result = self.prepare(page).and_then(|()| self.write_at(page * Self::PAGE, value));
+            if !matches!(result, Err(Error::Flash | Error::ErasesToZero)) {
+                break;
+            }
+        }
+        result
+    }
+
+    /// The pages but the value's own, in the order of the ring.
+    fn other_pages(&self) -> impl Iterator<Item = usize> + use<F> {
+        let (count, first) = (self.pages.count(), self.page.map_or(0, |page| page + 1));
+        (first..count).chain(0..self.page.unwrap_or(0))
+    }
+
+    fn prepare(&mut self, page: usize) -> Result<(), Error> {
+        let mut mark = [0; ALIGN];
+        if let Some(at) = Self::MARK_AT {
+            self.pages.read(page * Self::PAGE + at, &mut mark)?;
+        }
+        if mark == MARK && self.is_unused(page)? { Ok(()) } else { self.erase(page) }
+    }
+
+    fn is_unused(&mut self, page: usize) -> Result<bool, Error> {
+        self.pages.is_blank(page * Self::PAGE, Self::SLOTS)
+    }
+
+    fn erase(&mut self, page: usize) -> Result<(), Error> {
         self.pages.erase(page)?;
-        self.write_at(page * Self::PAGE, value)
+        if !self.pages.is_blank(page * Self::PAGE, Self::PAGE)? {
+            return Err(Error::Flash);
+        }
+        Self::MARK_AT.map_or(Ok(()), |at| self.pages.write(page * Self::PAGE + at, &MARK))
     }
 
     fn write_at(&mut self, offset: usize, value: &[u8; VALUE]) -> Result<(), Error> {
@@ -150,13 +203,35 @@ impl<F: NorFlash> Log<F> {
         self.pages.write(offset + BODY, &receipt(self.sequence))
     }
 
-    /// Erases every page that is in use, but for the value's own.
-    pub fn purge(&mut self) -> Result<(), Error> {
-        for page in (0..self.pages.count()).filter(|&page| Some(page) != self.page) {
-            if !self.pages.is_blank(page * Self::PAGE, Self::PAGE)? {
-                self.pages.erase(page)?;
+    /// Erases every page that is in use, but for the value's own. Returns how many are so worn that
+    /// an old value may still be read from them.
+    pub fn purge(&mut self) -> Result<usize, Error> {
+        let (mut stuck, mut zeroed) = (0, 0);
+        for page in self.other_pages() {
+            if self.is_unused(page)? {
+                continue;
+            }
+            match self.erase(page) {
+                Err(Error::Flash) if self.answers()? => stuck += usize::from(self.has_slots(page)?),
+                Err(Error::ErasesToZero) => zeroed += 1,
+                other => other?,
             }
         }
-        Ok(())
+        // One such page is worn. If all are so, that is how this part erases.
+        if zeroed == self.other_pages().count() { Err(Error::ErasesToZero) } else { Ok(stuck) }
+    }
+
+    /// Whether anything can be read. If not, a failure says nothing about one page.
+    fn answers(&mut self) -> Result<bool, Error> {
+        let mut starts = (0..self.pages.count()).map(|page| page * Self::PAGE);
+        starts.try_fold(false, |any, start| Ok(any || self.pages.try_read(start, &mut [0])?))
+    }
+
+    fn has_slots(&mut self, page: usize) -> Result<bool, Error> {
+        Self::slots(page).try_fold(false, |any, offset| {
+            let mut start = [0; MAGIC.len()];
+            self.pages.read(offset, &mut start)?;
+            Ok(any || start == *MAGIC)
+        })
     }
 }

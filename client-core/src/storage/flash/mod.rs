@@ -7,12 +7,18 @@ pub mod log;
 #[cfg(feature = "std")]
 pub use host::{FileFlash, MemoryFlash};
 
+use crate::arithmetic::ring::Scratch;
 use crate::error::Error;
 use embedded_storage::nor_flash::{ErrorType, NorFlash, NorFlashErrorKind, ReadNorFlash};
-use zeroize::Zeroizing;
 
 /// Every stored structure is aligned to this, which covers flash words of up to 256 bits.
 pub const ALIGN: usize = 32;
+
+/// The most that goes to or from a driver at once. On a host each access may be a system call.
+const CHUNK: usize = if cfg!(target_os = "none") { 64 } else { 1024 };
+
+/// What a driver is handed: DMA needs RAM that is aligned to a word.
+type Chunk = Scratch<u8, CHUNK>;
 
 /// No flash at all: the storage of an option that is not in use. It takes no memory.
 #[derive(Clone, Copy, Debug)]
@@ -69,60 +75,81 @@ impl<F: NorFlash> Pages<F> {
         self.count() > 0 && len <= (self.count() * Self::PAGE) as u64
     }
 
-    /// Fills `bytes`.
+    /// Fills `bytes`. What cannot be read gives zeros, and so fails its check as any damage does.
     pub fn read(&mut self, offset: usize, bytes: &mut [u8]) -> Result<(), Error> {
-        let (body, tail) = bytes.split_at_mut(bytes.len() - bytes.len() % Self::WORD);
-        self.0.read(offset as u32, body).map_err(Error::flash)?;
-        if !tail.is_empty() {
-            let mut word = Zeroizing::new([0; ALIGN]);
-            let offset = (offset + body.len()) as u32;
-            self.0.read(offset, &mut word[..Self::WORD]).map_err(Error::flash)?;
-            tail.copy_from_slice(&word[..tail.len()]);
-        }
-        Ok(())
+        self.try_read(offset, bytes).map(drop)
     }
 
-    /// Writes `bytes`, and reads them back: a worn or protected page can fail without a word.
+    /// As [`Self::read`], and says whether all of it could be read.
+    #[inline(never)]
+    pub fn try_read(&mut self, offset: usize, bytes: &mut [u8]) -> Result<bool, Error> {
+        let (mut chunk, mut whole) = (Chunk::new(), true);
+        for (offset, bytes) in (offset..).step_by(CHUNK).zip(bytes.chunks_mut(CHUNK)) {
+            whole &= self.load(offset, &mut chunk, bytes.len())?;
+            bytes.copy_from_slice(&chunk.0[..bytes.len()]);
+        }
+        Ok(whole)
+    }
+
+    /// Reads the words of `len` bytes. With ECC, a word whose write or erase was cut fails to read.
+    #[inline(never)]
+    fn load(&mut self, offset: usize, chunk: &mut Chunk, len: usize) -> Result<bool, Error> {
+        let words = &mut chunk.0[..len.next_multiple_of(Self::WORD)];
+        // A second try tells a fault of the moment from one of the cells.
+        for _ in 0..2 {
+            match self.0.read(offset as u32, words).map_err(Error::flash) {
+                Err(Error::Flash) => {}
+                other => return other.map(|()| true),
+            }
+        }
+        words.fill(0);
+        Ok(false)
+    }
+
+    /// Writes `bytes`, and ones up to the end of their last word. It reads them back: a worn or
+    /// protected page can fail without a word.
+    #[inline(never)]
     pub fn write(&mut self, offset: usize, bytes: &[u8]) -> Result<(), Error> {
-        self.program(offset, bytes)?;
-        let (mut stored, mut differences) = (Zeroizing::new([0; 2 * ALIGN]), 0);
-        for (offset, bytes) in (offset..).step_by(stored.len()).zip(bytes.chunks(stored.len())) {
-            self.read(offset, &mut stored[..bytes.len()])?;
-            differences = stored.iter().zip(bytes).fold(differences, |all, (a, b)| all | (a ^ b));
-        }
-        if differences == 0 { Ok(()) } else { Err(Error::Flash) }
-    }
-
-    /// Writes `bytes`, and ones up to the end of their last word.
-    fn program(&mut self, offset: usize, bytes: &[u8]) -> Result<(), Error> {
-        let (body, tail) = bytes.split_at(bytes.len() - bytes.len() % Self::WORD);
-        self.0.write(offset as u32, body).map_err(Error::flash)?;
-        if !tail.is_empty() {
-            let mut word = Zeroizing::new([0xff; ALIGN]);
-            word[..tail.len()].copy_from_slice(tail);
-            self.0
-                .write((offset + body.len()) as u32, &word[..Self::WORD])
-                .map_err(Error::flash)?;
+        let mut chunk = Chunk::new();
+        for (offset, bytes) in (offset..).step_by(CHUNK).zip(bytes.chunks(CHUNK)) {
+            let words = &mut chunk.0[..bytes.len().next_multiple_of(Self::WORD)];
+            words.fill(0xff);
+            words[..bytes.len()].copy_from_slice(bytes);
+            self.0.write(offset as u32, words).map_err(Error::flash)?;
+            let readable = self.load(offset, &mut chunk, bytes.len())?;
+            if !readable || chunk.0.iter().zip(bytes).fold(0, |all, (a, b)| all | (a ^ b)) != 0 {
+                return Err(Error::Flash);
+            }
         }
         Ok(())
     }
 
     /// Whether `len` bytes, a multiple of [`ALIGN`], read as erased.
     pub fn is_blank(&mut self, offset: usize, len: usize) -> Result<bool, Error> {
-        let mut chunk = Zeroizing::new([0; ALIGN]);
-        for offset in (offset..offset + len).step_by(ALIGN) {
-            self.read(offset, &mut *chunk)?;
-            if chunk.iter().fold(0xff, |all, byte| all & byte) != 0xff {
+        self.is_filled(offset, len, u32::MAX)
+    }
+
+    #[inline(never)]
+    fn is_filled(&mut self, offset: usize, len: usize, word: u32) -> Result<bool, Error> {
+        let (mut chunk, end) = (Chunk::new(), offset + len);
+        for offset in (offset..end).step_by(CHUNK) {
+            let len = CHUNK.min(end - offset);
+            let readable = self.load(offset, &mut chunk, len)?;
+            let words: &[u32] = bytemuck::cast_slice(&chunk.0[..len]);
+            if !readable || words.iter().fold(0, |all, stored| all | (stored ^ word)) != 0 {
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
-    /// Erases one page.
+    /// Erases one page. If that is several erase units, the last goes first.
     pub fn erase(&mut self, page: usize) -> Result<(), Error> {
         let start = page * Self::PAGE;
-        self.0.erase(start as u32, (start + Self::PAGE) as u32).map_err(Error::flash)
+        for from in (start..start + Self::PAGE).step_by(F::ERASE_SIZE).rev() {
+            self.0.erase(from as u32, (from + F::ERASE_SIZE) as u32).map_err(Error::flash)?;
+        }
+        if self.is_filled(start, Self::PAGE, 0)? { Err(Error::ErasesToZero) } else { Ok(()) }
     }
 
     /// Erases the first `len` bytes, and whatever was written after them without a gap.
