@@ -21,7 +21,8 @@ pub struct Image {
     pub name: &'static str,
     /// The QEMU machine that runs it, if one does.
     pub machine: Option<&'static str>,
-    target: &'static str,
+    /// Its Rust target.
+    pub target: &'static str,
     package: &'static str,
     binary: &'static str,
     features: &'static str,
@@ -125,7 +126,8 @@ impl Toolchain {
         Ok(())
     }
 
-    fn on_image(&self, subcommand: &str, image: Image) -> Command {
+    /// Cargo, set up for an image.
+    pub fn on_image(&self, subcommand: &str, image: Image) -> Command {
         let mut cargo = self.cargo(subcommand, image.target);
         cargo.args(["--package", image.package, "--features", image.features]);
         cargo

@@ -2,6 +2,7 @@
 
 mod bench;
 mod check;
+mod compat;
 
 use std::process::{Command, ExitCode};
 
@@ -14,6 +15,7 @@ Usage: cargo xtask TASK
 
   demo                 average the sample updates, then train on emulated devices
   test                 check format, lints and documentation, and run every test
+  compat               try today's programs against each release, both ways
   firmware [--json]    build every board's image; report memory and instruction counts
   firmware --bless     the same, and make these counts the baseline of the tests
   count                only the scheme's instruction counts, for tuning
@@ -27,6 +29,7 @@ fn main() -> ExitCode {
 fn task(args: &[&str]) -> Result<()> {
     match *args {
         ["test"] => check::all(),
+        ["compat"] => compat::all(),
         ["count"] => {
             setup::qemu()?;
             counts::print(&counts::of_scheme(&Toolchain::set_up()?.build(Image::COUNTER)?)?);

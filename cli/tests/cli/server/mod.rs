@@ -6,5 +6,5 @@ mod guards;
 mod losses;
 mod modes;
 mod peer;
-mod served;
+pub mod served;
 mod stored;
