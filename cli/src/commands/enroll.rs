@@ -1,22 +1,24 @@
 //! `ringsum enroll`.
 
-use std::fs::{self, DirBuilder, File};
-use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use ringsum_client::credential::Credential;
+use ringsum_service::disk::{create_directory, sync_directory};
 use serde_json::json;
 
 use super::target::{Roll, Target};
-use crate::server::{MAX_MEMBERS, RemoteError, check_name, new_credential, sync_directory};
+use crate::server::{MAX_MEMBERS, RemoteError, check_name, new_credential};
 
 const EXAMPLES: &str = "\
 Examples:
   ringsum enroll alice bob                        writes alice.credential and bob.credential
   ringsum enroll sensor --count 1000 --dir keys   sensor-0 to sensor-999
   ringsum enroll --list
+  ringsum enroll --online
 
 It works whether or not the server runs. A credential holds the client's secret key, which the
 server never sees: move it to that client, and keep no copy.";
@@ -26,7 +28,7 @@ server never sees: move it to that client, and keep no copy.";
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// The clients' names
-    #[arg(value_name = "NAME", required_unless_present = "list")]
+    #[arg(value_name = "NAME", required_unless_present_any = ["list", "online"])]
     names: Vec<String>,
     /// Enroll this many for each name, as NAME-0, NAME-1 and so on
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
@@ -40,6 +42,9 @@ pub struct Args {
     /// List who is enrolled, and change nothing
     #[arg(long, conflicts_with_all = ["names", "count", "dir", "out"])]
     list: bool,
+    /// List who is online: connected, or asleep until a time that the server gave
+    #[arg(long, conflicts_with_all = ["names", "count", "dir", "out"])]
+    online: bool,
     /// Print one JSON object on stdout
     #[arg(long)]
     json: bool,
@@ -48,7 +53,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    if args.list {
+    if args.online {
+        return online(&args.target.remote()?.online()?, args.json);
+    } else if args.list {
         return list(&args.target.roll(false)?, args.json);
     }
     let names = names(&args)?;
@@ -106,8 +113,7 @@ fn issue(
 ) -> anyhow::Result<()> {
     let key = roll.server_key()?;
     let dir = paths[0].parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
-    let created = DirBuilder::new().recursive(true).mode(0o700).create(dir);
-    created.with_context(|| format!("cannot create {dir:?}"))?;
+    create_directory(dir).with_context(|| format!("cannot create {dir:?}"))?;
     let mut members = Vec::new();
     for (name, path) in names.iter().zip(paths) {
         let (credential, member) = new_credential(name, key);
@@ -129,6 +135,15 @@ fn issue(
 fn save(credential: &Credential, mut file: File) -> io::Result<()> {
     file.write_all(&*credential.to_bytes())?;
     file.sync_all()
+}
+
+fn online(names: &[String], json: bool) -> anyhow::Result<()> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    match json {
+        true => writeln!(out, "{}", json!({ "names": names }))?,
+        false => names.iter().try_for_each(|name| writeln!(out, "{name}"))?,
+    }
+    Ok(out.flush()?)
 }
 
 fn list(roll: &Roll, json: bool) -> anyhow::Result<()> {

@@ -86,8 +86,9 @@ impl Target {
 
     fn running(&self) -> anyhow::Result<Option<Remote>> {
         let Some(api) = &self.api else {
-            let running = Directory::running(&self.state.path)?;
-            return Ok(running.map(|(at, token)| Remote::new(&at.api.to_string(), &token)));
+            let Some((at, token)) = Directory::running(&self.state.path)? else { return Ok(None) };
+            let token = self.token_file.as_deref().map_or(Ok(token), read_token)?;
+            return Ok(Some(Remote::new(&at.api.to_string(), &token)));
         };
         if api.starts_with("https:") {
             bail!(
@@ -97,6 +98,7 @@ impl Target {
         let token = match (&self.token_file, env::var("RINGSUM_TOKEN")) {
             (Some(file), _) => read_token(file)?,
             (None, Ok(token)) => Zeroizing::new(token),
+            (None, Err(env::VarError::NotUnicode(_))) => bail!("RINGSUM_TOKEN is not a token"),
             (None, Err(_)) if Directory::exists(&self.state.path) => {
                 Directory::token_of(&self.state.path)?
             }

@@ -2,142 +2,47 @@
 //!
 //! A connection that waits holds no buffer larger than the poll that it waits on.
 
-use std::{
-    collections::HashMap,
-    io,
-    net::SocketAddr,
-    ops::RangeInclusive,
-    sync::{Arc, Mutex, PoisonError},
-    time::Duration,
-};
+use std::{io, net::SocketAddr, ops::RangeInclusive, sync::Arc, time::Duration};
 
-use ringsum_client::channel::{HELLO_LEN, PROLOGUE, PROTOCOL, TAG_LEN, WELCOME_LEN};
+use ringsum_client::{
+    channel::{HELLO_LEN, PROLOGUE, PROTOCOL, TAG_LEN, WELCOME_LEN},
+    internals::wire::{HEADER, Reply, Request, Say},
+};
+use ringsum_service::lobby::Guest;
 use snow::{HandshakeState, TransportState};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    sync::{Notify, OwnedSemaphorePermit, Semaphore},
     task::JoinSet,
-    time::{sleep, timeout},
+    time::timeout,
 };
 use tracing::{debug, warn};
 
-use super::{Error, Hub, Limits, metrics::Refusal, open_files};
+use super::{
+    Hub,
+    gate::{Fate, NoPlace, Presence},
+    metrics::Refusal,
+};
 
-/// The most connections that have yet to prove who they are. The kernel queues the rest.
-const HANDSHAKES: usize = 1024;
-/// The fewest descriptors for clients with which the server starts.
-const FEWEST_DESCRIPTORS: u64 = 8;
+/// How long a client has from its hello to its first frame, before it may have to give way. A
+/// Cortex-M0 computes for half of it.
+const GREETING: Duration = Duration::from_secs(3);
+/// How long a connection that was displaced has to show that it is still in use.
+const PROBATION: Duration = Duration::from_secs(3);
 
 const ACCEPTED: u8 = 0;
 const NOT_ENROLLED: u8 = 1;
 const BUSY: u8 = 2;
-
-/// The room for connections, and who is in it.
-pub(super) struct Gate {
-    handshakes: Arc<Semaphore>,
-    places: Semaphore,
-    capacity: usize,
-    /// The limit on open files, if it is what bounds `capacity`.
-    file_limit: Option<u64>,
-    /// How to close each client's one connection.
-    connected: Mutex<HashMap<u64, Arc<Notify>>>,
-}
-
-impl Gate {
-    pub fn new(limits: &Limits) -> Result<Self, Error> {
-        let wanted = descriptors(limits.max_connections);
-        let limit = open_files::raise(wanted);
-        let usable = limit.min(wanted).saturating_sub(open_files::SPARE);
-        if usable < FEWEST_DESCRIPTORS {
-            return Err(Error::TooLarge(open_files::advice(limit, wanted)));
-        }
-        let handshakes = HANDSHAKES.min(usable as usize / 4);
-        let capacity = limits.max_connections.min(usable as usize - handshakes);
-        Ok(Self {
-            handshakes: Arc::new(Semaphore::new(handshakes)),
-            places: Semaphore::new(capacity),
-            capacity,
-            file_limit: (capacity < limits.max_connections).then_some(limit),
-            connected: Mutex::default(),
-        })
-    }
-
-    /// Advice for the operator, if `clients` cannot all be connected at once.
-    pub fn crowding(&self, clients: usize) -> Option<String> {
-        (clients > self.capacity).then(|| {
-            let advice = match self.file_limit {
-                Some(limit) => open_files::advice(limit, descriptors(clients)),
-                None => "raise `serve --max-connections`".to_owned(),
-            };
-            format!("{clients} clients will take turns at {} connections: {advice}", self.capacity)
-        })
-    }
-
-    pub fn capacity(&self) -> usize {
-        self.capacity
-    }
-
-    pub fn connections(&self) -> usize {
-        self.capacity - self.places.available_permits()
-    }
-
-    /// Closes a client's connection, if it has one.
-    pub fn disconnect(&self, client: u64) {
-        self.with_connected(|connected| connected.remove(&client)).inspect(|old| old.notify_one());
-    }
-
-    fn with_connected<T>(&self, work: impl FnOnce(&mut HashMap<u64, Arc<Notify>>) -> T) -> T {
-        work(&mut self.connected.lock().unwrap_or_else(PoisonError::into_inner))
-    }
-}
-
-/// The open files that a server needs for `connections` clients.
-fn descriptors(connections: usize) -> u64 {
-    (connections + HANDSHAKES) as u64 + open_files::SPARE
-}
-
-/// A client's entry in [`Gate::connected`], which closes the connection that it had before.
-struct Presence<'a> {
-    gate: &'a Gate,
-    client: u64,
-    closed: Arc<Notify>,
-}
-
-impl<'a> Presence<'a> {
-    fn new(gate: &'a Gate, client: u64) -> Self {
-        let closed = Arc::new(Notify::new());
-        let old = gate.with_connected(|connected| connected.insert(client, closed.clone()));
-        old.inspect(|old| old.notify_one());
-        Self { gate, client, closed }
-    }
-}
-
-impl Drop for Presence<'_> {
-    fn drop(&mut self) {
-        self.gate.with_connected(|connected| {
-            if connected.get(&self.client).is_some_and(|c| Arc::ptr_eq(c, &self.closed)) {
-                connected.remove(&self.client);
-            }
-        });
-    }
-}
+const IN_USE: u8 = 3;
 
 /// Serves clients until the server stops, then closes every connection.
 pub(super) async fn listen(listener: TcpListener, hub: Arc<Hub>) {
     let mut connections = JoinSet::new();
     let accept = async {
-        while let Ok(turn) = hub.gate.handshakes.clone().acquire_owned().await {
-            match listener.accept().await {
-                Ok((stream, peer)) => {
-                    while connections.try_join_next().is_some() {}
-                    connections.spawn(attend(hub.clone(), stream, peer, turn));
-                }
-                Err(error) => {
-                    warn!(%error, "cannot accept a client; is `ulimit -n` too low?");
-                    sleep(Duration::from_millis(200)).await;
-                }
-            }
+        loop {
+            let (stream, peer, guest) = hub.gate.lobby.admit(&listener).await;
+            while connections.try_join_next().is_some() {}
+            connections.spawn(attend(hub.clone(), stream, peer, guest));
         }
     };
     tokio::select! { () = accept => {}, () = hub.stopping() => {} }
@@ -163,9 +68,18 @@ impl From<Refusal> for End {
     }
 }
 
-async fn attend(hub: Arc<Hub>, stream: TcpStream, peer: SocketAddr, turn: OwnedSemaphorePermit) {
+impl From<NoPlace> for End {
+    fn from(why: NoPlace) -> Self {
+        Self::Refused(match why {
+            NoPlace::Full => Refusal::Busy,
+            NoPlace::InUse => Refusal::Cloned,
+        })
+    }
+}
+
+async fn attend(hub: Arc<Hub>, stream: TcpStream, peer: SocketAddr, guest: Guest) {
     let mut connection = Connection { hub: &hub, stream, client: None };
-    if let Err(End::Refused(refusal)) = connection.run(turn).await {
+    if let Err(End::Refused(refusal)) = connection.run(guest).await {
         let client = connection.client.map(|id| hub.registry.name(id));
         let (count, reason) = (hub.metrics.refused(refusal), refusal.name());
         // Anyone can cause these, so a flood must not fill the log.
@@ -184,62 +98,105 @@ struct Connection<'a> {
 }
 
 impl Connection<'_> {
-    async fn run(&mut self, turn: OwnedSemaphorePermit) -> Result<(), End> {
-        let (hub, limits) = (self.hub, &self.hub.limits);
+    async fn run(&mut self, guest: Guest) -> Result<(), End> {
+        let hub = self.hub;
+        let (client, mut noise, first) = tokio::select! {
+            biased;
+            // The handshake's state is large, and a client that waits should not carry it.
+            greeted = Box::pin(self.greet(&guest)) => greeted?,
+            () = guest.turned_out() => return Err(Refusal::Unproved.into()),
+        };
+        let presence = hub.gate.enter(client)?;
+        drop(guest);
+        if hub.registry.is_revoked(client) {
+            return Err(Refusal::Stranger.into());
+        }
+        let over = async {
+            if presence.lost().await == Fate::Displaced
+                && let Some(guest) = hub.gate.lobby.try_enter()
+            {
+                let _ = timeout(PROBATION, guest.turned_out()).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = over => Ok(()),
+            end = self.exchange(&mut noise, &presence, first) => end,
+        }
+    }
+
+    /// The handshake and the first frame. Anyone can replay a hello, so only that frame proves that
+    /// the client is there, and only then does it get a place.
+    async fn greet(&mut self, guest: &Guest) -> Result<(u64, TransportState, Vec<u8>), End> {
+        let (hub, stall) = (self.hub, self.hub.limits.timeout);
         self.stream.set_nodelay(true)?;
-        let hello = self.receive(limits.timeout, HELLO_LEN..=HELLO_LEN, Refusal::Handshake).await?;
+        let hello = self.receive(stall, HELLO_LEN..=HELLO_LEN, Refusal::Handshake).await?;
         let mut handshake = respond(hub, &hello).map_err(|_| Refusal::Handshake)?;
         self.client = handshake.get_remote_static().and_then(|key| hub.registry.admit(key));
         let Some(client) = self.client else {
             self.welcome(&mut handshake, NOT_ENROLLED).await?;
             return Err(Refusal::Stranger.into());
         };
-        let Ok(_place) = hub.gate.places.try_acquire() else {
-            self.welcome(&mut handshake, BUSY).await?;
-            return Err(Refusal::Busy.into());
-        };
+        if let Err(why) = hub.gate.has_place(client) {
+            let verdict = if matches!(why, NoPlace::Full) { BUSY } else { IN_USE };
+            self.welcome(&mut handshake, verdict).await?;
+            return Err(why.into());
+        }
+        guest.extend(GREETING);
         self.welcome(&mut handshake, ACCEPTED).await?;
         let mut noise = handshake.into_transport_mode().map_err(|_| Refusal::Handshake)?;
-
-        // Anyone can replay a hello. Only the first frame proves that the client is there, so
-        // only then does this connection replace its last one.
-        let first = self.frame(&mut noise, limits.timeout).await?;
-        drop(turn);
-        let presence = Presence::new(&hub.gate, client);
-        if hub.registry.is_revoked(client) {
-            return Err(Refusal::Stranger.into());
-        }
-        tokio::select! {
-            biased;
-            () = presence.closed.notified() => Ok(()),
-            end = self.exchange(&mut noise, client, first) => end,
-        }
+        let first = self.frame(&mut noise, stall).await?;
+        Ok((client, noise, first))
     }
 
     async fn exchange(
         &mut self,
         noise: &mut TransportState,
-        client: u64,
+        presence: &Presence<'_>,
         mut frame: Vec<u8>,
     ) -> Result<(), End> {
-        let hub = self.hub;
+        let (hub, client) = (self.hub, presence.client);
         loop {
-            let crowded = hub.gate.places.available_permits() == 0;
+            presence.hear();
+            let round = Request::parse(&frame).map_or(0, |request| request.round);
             let reply = tokio::select! {
                 biased;
-                reply = hub.answer(client, frame, !crowded) => reply?,
+                _ = presence.lost() => return self.probe(noise, client, round).await,
+                reply = hub.answer(client, frame, !hub.gate.is_full()) => reply?,
                 // A client that waits for its answer sends nothing, so this is its hang-up.
                 Ok(0) | Err(_) = async { self.stream.peek(&mut [0]).await } => return Ok(()),
             };
             let idle = reply.idle;
             self.send(seal(noise, reply.frame)?).await?;
             hub.metrics.frames.add(1);
-            if idle && hub.gate.places.available_permits() == 0 {
+            if idle && hub.gate.is_full() {
                 // It has nothing to do, and another client may need its place.
+                hub.gate.expect(client, Duration::ZERO);
                 return Ok(());
             }
             frame = self.frame(noise, hub.limits.idle_timeout).await?;
         }
+    }
+
+    /// Answers a displaced connection's frame with "nothing yet". A client that has connected anew
+    /// never reads that, so a further frame proves that the credential has two holders.
+    async fn probe(
+        &mut self,
+        noise: &mut TransportState,
+        client: u64,
+        round: u64,
+    ) -> Result<(), End> {
+        let mut wait = vec![0; HEADER];
+        let len = Reply { round, say: Say::Wait }.emit(&mut wait);
+        wait.truncate(len);
+        self.send(seal(noise, wait)?).await?;
+        self.frame(noise, self.hub.limits.timeout).await?;
+        self.hub.gate.note_clone(client);
+        warn!(
+            client = self.hub.registry.name(client),
+            "one credential is in use on two hosts; enroll one for each"
+        );
+        Err(Refusal::Cloned.into())
     }
 
     async fn welcome(&mut self, handshake: &mut HandshakeState, verdict: u8) -> Result<(), End> {

@@ -3,14 +3,15 @@
 //! `docs/formats/state.md` specifies what is in it.
 
 use std::{
-    fs::{self, DirBuilder, File, OpenOptions, TryLockError},
-    io::{self, Write},
+    fs::{self, File, OpenOptions, TryLockError},
+    io,
     net::SocketAddr,
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
 };
 
 use rand::Rng;
+use ringsum_service::disk::{create_directory, replace};
 use serde::{Deserialize, Serialize};
 use x25519_dalek::{X25519_BASEPOINT_BYTES, x25519};
 use zeroize::Zeroizing;
@@ -22,6 +23,7 @@ const KEY: &str = "server.key";
 const TOKEN: &str = "token";
 const ENDPOINTS: &str = "endpoints.json";
 const DATABASE: &str = "state.redb";
+const CHECKS: &str = "checks";
 const ROUNDS: &str = "rounds";
 
 const KEY_PREFIX: &str = "ringsum-key-1:";
@@ -48,8 +50,7 @@ impl Directory {
     /// Takes the directory, creating what is missing. `None` if another process has it.
     pub fn lock(path: &Path) -> Result<Option<Self>, Error> {
         let rounds = path.join(ROUNDS);
-        let created = DirBuilder::new().recursive(true).mode(0o700).create(&rounds);
-        created.map_err(|e| Error::io("create", &rounds, &e))?;
+        create_directory(&rounds).map_err(|e| Error::io("create", &rounds, &e))?;
         let lock_path = path.join(LOCK);
         let lock = open_private(&lock_path).map_err(|e| Error::io("open", &lock_path, &e))?;
         match lock.try_lock() {
@@ -61,8 +62,8 @@ impl Directory {
 
         let key_path = path.join(KEY);
         if !key_path.exists() {
-            if path.join(DATABASE).exists() {
-                return Err(Error::Storage(format!(
+            if Self::exists(path) {
+                return Err(Error::Damaged(format!(
                     "{} is missing, and every credential depends on it; restore it from a \
                      backup, or start with an empty state directory",
                     key_path.display()
@@ -106,7 +107,7 @@ impl Directory {
 
     /// Whether `path` has ever been a state directory.
     pub fn exists(path: &Path) -> bool {
-        path.join(KEY).exists()
+        [KEY, DATABASE, CHECKS].iter().any(|name| path.join(name).exists())
     }
 
     /// The public key that every credential names.
@@ -120,6 +121,18 @@ impl Directory {
 
     pub(super) fn token(&self) -> &str {
         &self.token
+    }
+
+    pub(super) fn key_path(&self) -> PathBuf {
+        self.path.join(KEY)
+    }
+
+    pub(super) fn token_path(&self) -> PathBuf {
+        self.path.join(TOKEN)
+    }
+
+    pub(super) fn checks(&self) -> PathBuf {
+        self.path.join(CHECKS)
     }
 
     pub(super) fn database(&self) -> PathBuf {
@@ -144,8 +157,9 @@ impl Directory {
 
 /// Reads an operator's token from a file.
 pub fn read_token(path: &Path) -> Result<Zeroizing<String>, Error> {
-    let text = Zeroizing::new(fs::read_to_string(path).map_err(|e| Error::io("read", path, &e))?);
-    let token = text.trim();
+    let text = Zeroizing::new(fs::read(path).map_err(|e| Error::io("read", path, &e))?);
+    // As Notepad saves it, a token follows a byte order mark.
+    let token = str::from_utf8(&text).unwrap_or_default().trim_start_matches('\u{feff}').trim();
     if token.len() < SHORTEST_TOKEN || !token.bytes().all(|b| b.is_ascii_graphic()) {
         return Err(Error::Storage(format!(
             "{} is not a token of at least {SHORTEST_TOKEN} visible ASCII characters; the \
@@ -161,7 +175,7 @@ fn read_key(path: &Path) -> Result<Zeroizing<[u8; 32]>, Error> {
     let mut key = Zeroizing::new([0; 32]);
     match text.trim_ascii().strip_prefix(KEY_PREFIX.as_bytes()) {
         Some(digits) if hex::decode_to_slice(digits, &mut *key).is_ok() => Ok(key),
-        _ => Err(Error::Storage(format!(
+        _ => Err(Error::Damaged(format!(
             "{} is not a server key of version 1; restore it from a backup",
             path.display()
         ))),
@@ -187,21 +201,17 @@ pub(super) fn open_private(path: &Path) -> io::Result<File> {
 }
 
 /// Replaces a file atomically and durably, for its owner alone.
-fn write_private(path: &Path, bytes: &[u8]) -> Result<(), Error> {
-    let parent = path.parent().unwrap_or(path);
-    let write = || {
-        let mut file = tempfile::NamedTempFile::new_in(parent)?;
-        file.write_all(bytes)?;
-        file.as_file().sync_all()?;
-        file.persist(path)?;
-        sync_directory(parent)
-    };
-    write().map_err(|e| Error::io("write", path, &e))
+pub(super) fn write_private(path: &Path, bytes: &[u8]) -> Result<(), Error> {
+    replace(path, bytes).map_err(|e| Error::io("write", path, &e))
 }
 
-/// Makes the names in a directory durable.
-pub fn sync_directory(path: &Path) -> io::Result<()> {
-    File::open(path)?.sync_all()
+/// Has the next reads of a file come from the disk. After a sync that failed, in this process or
+/// the last, Linux keeps the pages that it never wrote and calls them clean.
+pub(super) fn forget_cache(file: &File) {
+    // It fails only on what has no cache, such as a pipe.
+    #[cfg(any(target_os = "linux", target_os = "android", target_os = "freebsd"))]
+    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+    let _ = file;
 }
 
 pub(super) fn remove_if_present(path: &Path) -> Result<(), Error> {

@@ -11,7 +11,7 @@ use ringsum_aggregator::Phase;
 use tokio::time::sleep_until;
 use tracing::{info, warn};
 
-use super::{Error, Hub, blocking, session::Session};
+use super::{Error, Hub, blocking, session::Session, status::Snapshot};
 
 /// The pause before the disk is tried again.
 const RETRY: Duration = Duration::from_secs(1);
@@ -21,6 +21,7 @@ const RETRY: Duration = Duration::from_secs(1);
 /// After a failed sync nobody knows which writes survived, and a second sync would not tell. So the
 /// round is restored from the disk, as after a crash. That loses only what nobody was told of.
 pub(super) async fn drive(hub: Arc<Hub>, mut session: Arc<Session>) {
+    hub.metrics.begin_round();
     while let Err(error) = run(&hub, &session).await {
         session.fail(error.clone());
         hub.note_fault(error);
@@ -44,7 +45,10 @@ async fn run(hub: &Arc<Hub>, session: &Arc<Session>) -> Result<(), Error> {
         let (store, committing) = (hub.store.clone(), session.clone());
         let phase = blocking(move || committing.commit(&store)).await?;
         hub.metrics.commits.add(1);
-        if announced.replace(phase) != Some(phase) {
+        if announced.is_none_or(|(last, _)| last != phase) {
+            if let Some((last, since)) = announced.replace((phase, Instant::now())) {
+                hub.metrics.spend(last, since.elapsed());
+            }
             report(hub, session)?;
             hub.changes.send_replace(());
         }
@@ -88,8 +92,14 @@ async fn sum(hub: &Hub, session: &Arc<Session>) -> Result<Option<Instant>, Error
 /// Logs and counts the phase that the disk has just come to hold.
 fn report(hub: &Hub, session: &Session) -> Result<(), Error> {
     let (round, phase) = (session.number, session.stored_phase()?);
-    let (status, _) = session.with(|round, _| round.status())?;
+    let (snapshot, _) = session.with(|round, now| Snapshot::new(round, now))?;
+    let status = &snapshot.status;
     let lost = status.clients.iter().filter(|client| client.lost.is_some()).count();
+    if phase.is_over() {
+        let lost = status.clients.iter().filter(|client| client.lost.is_some());
+        lost.for_each(|client| hub.metrics.lose(client.phase));
+        hub.metrics.absent.add(snapshot.absent(hub, &session.record).len());
+    }
     match (phase, status.abort) {
         (Phase::Aborted, Some(reason)) => {
             hub.metrics.rounds_aborted.add(1);

@@ -20,6 +20,9 @@ pub enum Error {
     /// The state directory could not be read or written.
     #[error("{0}")]
     Storage(String),
+    /// Stored bytes are not those that were written. Trying again will not help.
+    #[error("{0}")]
+    Damaged(String),
 }
 
 impl Error {

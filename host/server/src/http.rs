@@ -11,32 +11,17 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post},
 };
-use hyper::server::conn::http1;
-use hyper_util::{
-    rt::{TokioIo, TokioTimer},
-    service::TowerToHyperService,
-};
+use ringsum_service::{http, metrics::Exposition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use subtle::ConstantTimeEq;
-use tokio::{
-    net::TcpListener,
-    task::JoinSet,
-    time::{sleep, timeout},
-};
-use tracing::warn;
+use tokio::{net::TcpListener, time::timeout};
 
 use super::{Error, Hub, Member, RoundRequest, RoundStatus, blocking};
 use ringsum_tensors::files::Format;
 
-/// Operators' connections at once. The kernel queues the rest.
-const CONNECTIONS: usize = 16;
-/// How long a connection may go without a whole request head.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a request's body may take.
 const BODY_TIMEOUT: Duration = Duration::from_secs(600);
-/// How long requests under way may delay a stop.
-const GRACE: Duration = Duration::from_secs(5);
 /// The most JSON in a request: enough to enroll every client that a directory can hold.
 const MAX_JSON: usize = 160 << 20;
 
@@ -51,7 +36,7 @@ pub struct Members {
     pub clients: Vec<Member>,
 }
 
-/// The body of a request to revoke or expel.
+/// The body of a request to revoke or expel, and of the list of who is online.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Names {
@@ -73,45 +58,18 @@ pub struct About {
 
 /// Serves operators until the server stops.
 pub(super) async fn listen(listener: TcpListener, hub: Arc<Hub>) {
-    let (service, mut connections) = (TowerToHyperService::new(router(&hub)), JoinSet::new());
-    let accept = async {
-        loop {
-            while connections.len() >= CONNECTIONS {
-                connections.join_next().await;
-            }
-            let stream = match listener.accept().await {
-                Ok((stream, _)) => stream,
-                Err(error) => {
-                    warn!(%error, "cannot accept an operator; is `ulimit -n` too low?");
-                    sleep(Duration::from_millis(200)).await;
-                    continue;
-                }
-            };
-            let _ = stream.set_nodelay(true);
-            let mut http = http1::Builder::new();
-            http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
-            let mut connection =
-                Box::pin(http.serve_connection(TokioIo::new(stream), service.clone()));
-            let hub = hub.clone();
-            connections.spawn(async move {
-                tokio::select! { _ = &mut connection => return, () = hub.stopping() => {} }
-                connection.as_mut().graceful_shutdown();
-                let _ = timeout(GRACE, connection).await;
-            });
-        }
-    };
-    tokio::select! { () = accept => {}, () = hub.stopping() => {} }
-    while connections.join_next().await.is_some() {}
+    http::serve(listener, router(&hub), hub.gate.operators, hub.stopping()).await;
 }
 
 fn router(hub: &Arc<Hub>) -> Router {
     let guarded = Router::new()
         .route("/v1/server", get(about))
         .route("/v1/clients", get(members).post(enroll))
+        .route("/v1/clients/online", get(online))
         .route("/v1/clients/revoke", post(revoke))
         .route("/v1/rounds", get(rounds).post(open))
         .route("/v1/rounds/{round}", get(status))
-        .route("/v1/rounds/{round}/result", get(result))
+        .route("/v1/rounds/{round}/result", get(result).delete(delete))
         .route("/v1/rounds/{round}/abort", post(abort))
         .route("/v1/rounds/{round}/expel", post(expel))
         .fallback(async || Error::NotFound("there is no such path in this API".to_owned()))
@@ -134,6 +92,7 @@ impl IntoResponse for Error {
             Self::Conflict(_) => StatusCode::CONFLICT,
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Storage(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Damaged(_) => StatusCode::INTERNAL_SERVER_ERROR,
         };
         failure(code, self)
     }
@@ -148,6 +107,7 @@ async fn authorise(State(hub): Shared, request: Request, next: Next) -> Response
         && scheme.eq_ignore_ascii_case("bearer")
         && token.trim().as_bytes().ct_eq(hub.directory.token().as_bytes()).into()
     {
+        http::prove(&request);
         return next.run(request).await;
     }
     let error = "the token is missing or wrong; it is in the state directory's `token` file";
@@ -164,7 +124,7 @@ async fn health(State(hub): Shared) -> (StatusCode, Json<Value>) {
 }
 
 async fn metrics(State(hub): Shared) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], hub.exposition())
+    ([(header::CONTENT_TYPE, Exposition::CONTENT_TYPE)], hub.exposition())
 }
 
 async fn about(State(hub): Shared) -> Json<About> {
@@ -174,6 +134,10 @@ async fn about(State(hub): Shared) -> Json<About> {
 
 async fn members(State(hub): Shared) -> Json<Members> {
     Json(Members { clients: hub.registry.members() })
+}
+
+async fn online(State(hub): Shared) -> Answer<Names> {
+    blocking(move || Ok(Json(Names { names: hub.online() }))).await
 }
 
 async fn enroll(State(hub): Shared, body: Body) -> Answer<Value> {
@@ -226,8 +190,8 @@ async fn status(
     query: Result<Query<StatusQuery>, QueryRejection>,
 ) -> Answer<RoundStatus> {
     let names = query.map_err(bad_query)?.names.unwrap_or(true);
-    let status = hub.status(number(&hub, &round)?).await?;
-    Ok(Json(if names { status } else { RoundStatus { roster: vec![], clients: vec![], ..status } }))
+    let round = number(&hub, &round)?;
+    if names { hub.status(round).await } else { hub.summary(round).await }.map(Json)
 }
 
 #[derive(Deserialize)]
@@ -249,6 +213,10 @@ async fn result(
         Ok(file.into_inner())
     });
     Ok(([(ERROR_BOUND, format!("{error_bound:e}"))], file.await?))
+}
+
+async fn delete(State(hub): Shared, Path(round): Path<String>) -> Answer<RoundStatus> {
+    hub.delete(number(&hub, &round)?).await.map(Json)
 }
 
 async fn abort(State(hub): Shared, Path(round): Path<String>) -> Answer<RoundStatus> {

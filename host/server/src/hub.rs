@@ -9,17 +9,17 @@ use std::{
 use ringsum_aggregator::{
     self as aggregator, Answer, Area, Standing, addressed, answer_without_round,
 };
-use ringsum_client::internals::wire::Request;
+use ringsum_client::internals::wire::{Ask, Request};
 use tokio::{sync::watch, task::JoinSet, time::timeout_at};
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::{
     Directory, Error, Limits, Registry, blocking,
-    connection::Gate,
     driver::drive,
+    gate::Gate,
     metrics::{Metrics, Refusal},
     session::Session,
-    staging::sweep,
+    staging,
     store::{Record, Store},
 };
 
@@ -27,6 +27,9 @@ use super::{
 const ANSWERING: usize = 4;
 /// How long a failure of the disk is reported, and stops the deadlines. Clients retry sooner.
 const FAULT_LASTS: Duration = Duration::from_secs(15);
+
+/// The highest number that an operator may give a round. Clients never go back, so room must stay.
+pub(super) const HIGHEST_NUMBER: u64 = 1_000_000_000_000_000;
 
 /// A running server, as its operator and its connections see it.
 pub struct Hub {
@@ -37,10 +40,12 @@ pub struct Hub {
     pub(super) metrics: Metrics,
     /// Signals each new round and each new phase, once it is durable.
     pub(super) changes: watch::Sender<()>,
-    /// Held while a round is opened.
+    /// Held while a round is opened, or its record changed.
     pub(super) opening: Mutex<()>,
     rounds: Mutex<Rounds>,
     drivers: Mutex<JoinSet<()>>,
+    /// The highest round that a client has claimed to have seen before it was opened, and who.
+    furthest: Mutex<Option<(u64, u64)>>,
     fault: Mutex<Option<(Error, Instant)>>,
     stop: watch::Sender<bool>,
     /// Last, so that its lock outlives the open database.
@@ -62,7 +67,7 @@ pub(super) struct Reply {
 impl Hub {
     /// Opens the database, and takes up the newest round if it had not ended.
     pub(super) fn load(directory: Directory, limits: Limits) -> Result<Arc<Self>, Error> {
-        let store = Arc::new(Store::open(directory.database())?);
+        let store = Arc::new(Store::open(&directory)?);
         let kept = store.records()?.into_iter().collect();
         let hub = Arc::new(Self {
             registry: Registry::load(store.clone())?,
@@ -74,6 +79,7 @@ impl Hub {
             opening: Mutex::new(()),
             rounds: Mutex::new(Rounds { kept, answering: BTreeMap::new() }),
             drivers: Mutex::default(),
+            furthest: Mutex::new(None),
             fault: Mutex::new(None),
             stop: watch::Sender::new(false),
             directory,
@@ -88,7 +94,9 @@ impl Hub {
                 Err(error) => return Err(error),
             }
         }
-        hub.tidy(running.as_ref().map(|session| session.number))?;
+        if let Err(error) = hub.prune().and_then(|()| hub.tidy()) {
+            error!(%error, "old files stay for now");
+        }
         if let Some(session) = running {
             info!(round = session.number, "round resumed");
             hub.spawn_driver(session);
@@ -105,6 +113,7 @@ impl Hub {
     ) -> Result<Reply, Refusal> {
         let (mut changes, asked) = (self.changes.subscribe(), tokio::time::Instant::now());
         let (frame, mut reply) = (narrow(frame, self.limits.max_frame), Vec::new());
+        self.note_last_round(client, &frame);
         loop {
             let session = self.answering(addressed(&frame));
             let (answer, ticket) = match &session {
@@ -129,6 +138,21 @@ impl Hub {
             }
             return Ok(Reply { frame: reply, idle: answer != Answer::Ready });
         }
+    }
+
+    /// A client that is ahead of the server shows that the state directory is an old copy.
+    fn note_last_round(&self, client: u64, frame: &[u8]) {
+        if let Ok(Request { round, ask: Ask::Poll { live: false, .. }, .. }) = Request::parse(frame)
+            && (self.newest() + 1..HIGHEST_NUMBER).contains(&round)
+        {
+            let mut furthest = lock(&self.furthest);
+            *furthest = furthest.max(Some((round, client)));
+        }
+    }
+
+    /// The highest round that a client has seen and this server had not opened, and that client.
+    pub(super) fn furthest_client(&self) -> Option<(u64, u64)> {
+        *lock(&self.furthest)
     }
 
     fn refusal(&self, error: aggregator::Error, session: Option<&Session>) -> Refusal {
@@ -188,6 +212,22 @@ impl Hub {
         Session::restore(number, record, number == newest, &self.directory.rounds(), &self.store)
     }
 
+    /// Whether the operator has deleted a round's result.
+    pub(super) fn is_deleted(&self, number: u64) -> bool {
+        lock(&self.rounds).kept.get(&number).is_some_and(|record| record.deleted)
+    }
+
+    /// Deletes the result of a round that has ended: first the word of it, and then the file.
+    pub(super) fn discard(&self, session: &Session) -> Result<(), Error> {
+        let _opening = lock(&self.opening);
+        let record = Record { deleted: true, ..session.record.clone() };
+        if lock(&self.rounds).kept.contains_key(&session.number) {
+            self.store.put_record(session.number, &record)?;
+            lock(&self.rounds).kept.insert(session.number, record);
+        }
+        session.files.delete(Area::Result)
+    }
+
     /// Announces a round that is on disk.
     pub(super) fn launch(self: &Arc<Self>, session: Session) {
         let (session, mut rounds) = (Arc::new(session), lock(&self.rounds));
@@ -197,27 +237,45 @@ impl Hub {
             rounds.answering.pop_first();
         }
         drop(rounds);
-        if let Err(error) = self.tidy(Some(session.number)) {
+        if let Err(error) = self.prune() {
             error!(%error, "old rounds stay for now");
         }
         self.spawn_driver(session);
     }
 
-    /// Deletes the rounds past `--keep-rounds`, and whatever files a crash left behind.
-    fn tidy(&self, running: Option<u64>) -> Result<(), Error> {
-        let (numbers, keep) = (self.numbers(), self.limits.keep_rounds.max(1) as usize);
-        if numbers.len() > keep {
-            let first = numbers[numbers.len() - keep];
-            self.store.prune(first)?;
-            let mut rounds = lock(&self.rounds);
-            rounds.kept.retain(|&number, _| number >= first);
-            rounds.answering.retain(|&number, _| number >= first);
+    /// Deletes the rounds past `--keep-rounds`: their files first, so that none is left unaccounted for.
+    fn prune(&self) -> Result<(), Error> {
+        let numbers = self.numbers();
+        let keep = self.limits.keep_rounds.max(1) as usize;
+        let old @ [.., last] = &numbers[..numbers.len().saturating_sub(keep)] else {
+            return Ok(());
+        };
+        old.iter().try_for_each(|&round| staging::remove(&self.directory.rounds(), round))?;
+        self.store.forget(old)?;
+        let mut rounds = lock(&self.rounds);
+        rounds.kept.retain(|number, _| number > last);
+        rounds.answering.retain(|number, _| number > last);
+        Ok(())
+    }
+
+    /// Deletes what a crash left behind, where the database says that it is spent, and nothing else.
+    fn tidy(&self) -> Result<(), Error> {
+        let (dir, kept) = (self.directory.rounds(), self.numbers());
+        let is_kept = |round| kept.binary_search(&round).is_ok();
+        for round in self.store.unopened()?.into_iter().filter(|&round| !is_kept(round)) {
+            staging::remove(&dir, round)?;
         }
-        let kept = self.numbers();
-        sweep(&self.directory.rounds(), |number, area| match area {
-            Area::Uploads => Some(number) == running,
-            Area::Result => kept.binary_search(&number).is_ok(),
-        })
+        for file in staging::list(&dir)? {
+            if !is_kept(file.round) {
+                warn!(file = ?file.path(&dir), "no round that is kept has this file; it stays");
+            } else if self.is_deleted(file.round) {
+                staging::remove(&dir, file.round)?;
+            } else if file.area == Area::Uploads && self.answering(Some(file.round)).is_none() {
+                // A round that has ended drops its uploads as it is read.
+                self.read(file.round)?;
+            }
+        }
+        Ok(())
     }
 
     /// Tells the newest round who is enrolled now, so that it waits for no more clients and no fewer.

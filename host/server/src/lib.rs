@@ -4,18 +4,22 @@
 //! |---|---|---|
 //! | disk | `directory`, `store`, `staging`, `registry` | keys, the database, each round's files, who is enrolled |
 //! | round | `clock`, `session`, `driver` | one round, whose news leaves only once it is durable |
-//! | hub | `hub`, `request`, `status`, `operator` | all rounds, and what can be asked of them |
-//! | ports | `connection`, `http` | Noise for clients, HTTP for the operator |
+//! | hub | `hub`, `operator`, `request`, `deadlines` | all rounds, and what can be asked of them |
+//! | reports | `status`, `attendance`, `advice`, `metrics` | what the operator is told |
+//! | ports | `gate`, `connection`, `http` | who is connected; Noise for clients, HTTP for the operator |
 //!
 //! [`Remote`] is the other end of the HTTP API. This crate serves the `ringsum` command, and is not a
 //! stable interface.
 
+mod advice;
+mod attendance;
 mod clock;
 mod connection;
 mod deadlines;
 mod directory;
 mod driver;
 mod error;
+mod gate;
 mod http;
 mod hub;
 mod limits;
@@ -32,7 +36,6 @@ mod status;
 mod store;
 
 use std::{
-    io,
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
     sync::Arc,
@@ -40,14 +43,12 @@ use std::{
     time::Duration,
 };
 
-use tokio::{
-    net::{TcpListener, TcpSocket},
-    task::{JoinSet, spawn_blocking},
-};
+use ringsum_service::listen::bind;
+use tokio::task::{JoinSet, spawn_blocking};
 use tracing::warn;
 
 pub use deadlines::DeadlineSeconds;
-pub use directory::{Directory, Endpoints, read_token, sync_directory};
+pub use directory::{Directory, Endpoints, read_token};
 pub use error::Error;
 pub use hub::Hub;
 pub use limits::{Limits, check_model};
@@ -57,9 +58,6 @@ pub use remote::{Remote, RemoteError};
 pub use request::{RoundRequest, StandingRole};
 pub use status::{ClientStatus, RoundStatus};
 pub use store::Member;
-
-/// Connections that the kernel may queue, so that a whole fleet can return at once.
-const BACKLOG: u32 = 16_384;
 
 /// Where a server keeps its state, and where it listens.
 #[derive(Clone, Debug)]
@@ -93,8 +91,9 @@ impl Server {
     pub async fn start(config: Config) -> Result<Self, Error> {
         let Config { state, endpoints, limits } = config;
         let directory = blocking(move || take(&state)).await?;
-        let (clients, listen) = bind(endpoints.listen, "--listen")?;
-        let (operators, api) = bind(endpoints.api, "--api")?;
+        let taken = |error: std::io::Error| Error::Conflict(error.to_string());
+        let (clients, listen) = bind(endpoints.listen, "--listen").map_err(taken)?;
+        let (operators, api) = bind(endpoints.api, "--api").map_err(taken)?;
         let hub = blocking(move || Hub::load(directory, limits)).await?;
         let mut server = Self { hub, endpoints: Endpoints { listen, api }, ports: JoinSet::new() };
         // On a full disk the server must still start, to serve what it has.
@@ -150,19 +149,6 @@ fn take(state: &Path) -> Result<Directory, Error> {
         "another ringsum is using {}; stop it, or choose another --state",
         state.display()
     )))
-}
-
-fn bind(address: SocketAddr, option: &str) -> Result<(TcpListener, SocketAddr), Error> {
-    let bind = || -> io::Result<_> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        let listener = socket.listen(BACKLOG)?;
-        listener.local_addr().map(|bound| (listener, bound))
-    };
-    bind().map_err(|e| {
-        Error::Conflict(format!("cannot listen on {address}: {e}; choose another {option}"))
-    })
 }
 
 /// Runs work that waits for the disk, or computes for long, off the threads that serve sockets.

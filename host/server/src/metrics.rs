@@ -1,8 +1,14 @@
-//! Counters, and their Prometheus text form. No label holds anything that a user wrote.
+//! What the server counts.
 
-use std::{
-    fmt::Write,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+use std::{sync::Mutex, time::Duration};
+
+use ringsum_aggregator::Phase;
+use ringsum_service::metrics::{Counter, Exposition};
+
+/// The phases in which a round spends time, and clients are lost.
+const RUNNING: [Phase; 7] = {
+    use Phase::*;
+    [Join, Cohort, Upload, Finish, Recover, Sum, Seal]
 };
 
 /// Why the server closed a connection.
@@ -24,9 +30,13 @@ pub(super) enum Refusal {
     Timeout,
     /// The frame could not be stored.
     Storage,
+    /// It had proved nothing, and a newcomer needed its room.
+    Unproved,
+    /// Another holder of its credential is connected.
+    Cloned,
 }
 
-const REFUSALS: [&str; 8] = [
+const REFUSALS: [&str; 10] = [
     "handshake",
     "stranger",
     "busy",
@@ -35,25 +45,13 @@ const REFUSALS: [&str; 8] = [
     "malformed",
     "timeout",
     "storage",
+    "unproved",
+    "cloned",
 ];
 
 impl Refusal {
     pub fn name(self) -> &'static str {
         REFUSALS[self as usize]
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Counter(AtomicU64);
-
-impl Counter {
-    /// Adds `n`, and returns the new count.
-    pub fn add(&self, n: usize) -> u64 {
-        self.0.fetch_add(n as u64, Relaxed) + n as u64
-    }
-
-    fn get(&self) -> u64 {
-        self.0.load(Relaxed)
     }
 }
 
@@ -66,6 +64,10 @@ pub(super) struct Metrics {
     pub storage_errors: Counter,
     pub rounds_done: Counter,
     pub rounds_aborted: Counter,
+    pub absent: Counter,
+    lost: [Counter; RUNNING.len()],
+    /// The time in each phase: of the newest round, and of all.
+    times: Mutex<[[Duration; RUNNING.len()]; 2]>,
     refusals: [Counter; REFUSALS.len()],
 }
 
@@ -75,48 +77,49 @@ impl Metrics {
         self.refusals[refusal as usize].add(1)
     }
 
+    /// Counts a client that was lost in `phase`.
+    pub fn lose(&self, phase: Phase) {
+        self.lost.get(phase as usize).inspect(|count| _ = count.add(1));
+    }
+
+    /// Forgets the times of the last round.
+    pub fn begin_round(&self) {
+        self.with_times(|[newest, _]| newest.fill(Duration::ZERO));
+    }
+
+    /// Counts the time of a phase that has ended.
+    pub fn spend(&self, phase: Phase, time: Duration) {
+        self.with_times(|times| {
+            times.iter_mut().flat_map(|t| t.get_mut(phase as usize)).for_each(|t| *t += time);
+        });
+    }
+
+    fn with_times<T>(&self, work: impl FnOnce(&mut [[Duration; RUNNING.len()]; 2]) -> T) -> T {
+        work(&mut self.times.lock().unwrap_or_else(std::sync::PoisonError::into_inner))
+    }
+
     pub fn write(&self, text: &mut Exposition) {
         for (name, help, counter) in [
             ("frames_total", "Frames answered.", &self.frames),
             ("received_bytes_total", "Bytes read from clients.", &self.received_bytes),
             ("sent_bytes_total", "Bytes written to clients.", &self.sent_bytes),
             ("commits_total", "Commits of a round's journal.", &self.commits),
+            ("absent_clients_total", "Clients that were invited and never answered.", &self.absent),
             ("storage_errors_total", "Failures of the disk during a round.", &self.storage_errors),
         ] {
             text.single(name, help, counter.get());
         }
         let ended = [("done", self.rounds_done.get()), ("aborted", self.rounds_aborted.get())];
         text.labelled("rounds_total", "Rounds that ended.", "outcome", ended);
+        let phases = || RUNNING.into_iter().map(Phase::name);
+        let lost = phases().zip(self.lost.iter().map(Counter::get));
+        text.labelled("lost_clients_total", "Clients lost in rounds that ended.", "phase", lost);
+        let [newest, all] = self.with_times(|times| *times).map(|t| t.map(|t| t.as_secs_f64()));
+        let help = "The time of each phase that the newest round has ended.";
+        text.labelled("round_phase_seconds", help, "phase", phases().zip(newest));
+        let help = "The time that rounds have spent in each phase.";
+        text.labelled("phase_seconds_total", help, "phase", phases().zip(all));
         let refusals = REFUSALS.into_iter().zip(self.refusals.iter().map(Counter::get));
         text.labelled("refusals_total", "Connections that the server closed.", "reason", refusals);
-    }
-}
-
-/// A page of metrics. A name that ends in `_total` is a counter, and any other a gauge.
-#[derive(Default)]
-pub(super) struct Exposition(pub String);
-
-impl Exposition {
-    pub fn single(&mut self, name: &str, help: &str, value: u64) {
-        self.head(name, help);
-        let _ = writeln!(self.0, "ringsum_{name} {value}");
-    }
-
-    pub fn labelled(
-        &mut self,
-        name: &str,
-        help: &str,
-        label: &str,
-        values: impl IntoIterator<Item = (&'static str, u64)>,
-    ) {
-        self.head(name, help);
-        for (text, value) in values {
-            let _ = writeln!(self.0, "ringsum_{name}{{{label}=\"{text}\"}} {value}");
-        }
-    }
-
-    fn head(&mut self, name: &str, help: &str) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(self.0, "# HELP ringsum_{name} {help}\n# TYPE ringsum_{name} {kind}");
     }
 }

@@ -6,18 +6,21 @@ use std::{sync::Arc, time::SystemTime};
 
 use ringsum_aggregator::{Area, Phase, Round};
 use ringsum_client::credential::Credential;
+use ringsum_service::metrics::Exposition;
 use tracing::{info, warn};
 
 use super::{
-    Error, Hub, Member, RoundRequest, RoundStatus, blocking, directory::fresh_secret, hub::lock,
-    metrics::Exposition, session::Session, status::PHASES, store::Record,
+    Error, Hub, Member, RoundRequest, RoundStatus, blocking,
+    directory::fresh_secret,
+    hub::{HIGHEST_NUMBER, lock},
+    session::Session,
+    status::{Names, PHASES, Snapshot},
+    store::Record,
 };
 use ringsum_tensors::update::{Aggregate, Collector, Description};
 
 /// Sums read at a time, under the round's lock.
 const CHUNK: usize = 1 << 14;
-/// The highest number that an operator may choose. Clients never go back, so room must stay above.
-const HIGHEST_NUMBER: u64 = 1_000_000_000_000_000;
 
 /// Makes a credential for the server with this key, and the member to enroll for it.
 pub fn new_credential(name: &str, server_key: [u8; 32]) -> (Credential, Member) {
@@ -27,6 +30,16 @@ pub fn new_credential(name: &str, server_key: [u8; 32]) -> (Credential, Member) 
 }
 
 impl Hub {
+    /// The public key that every credential names.
+    pub fn public_key(&self) -> [u8; 32] {
+        self.directory.public_key()
+    }
+
+    /// Every client, in the order of enrolment.
+    pub fn members(&self) -> Vec<Member> {
+        self.registry.members()
+    }
+
     /// Enrolls clients by their public keys: all of them, or none.
     pub async fn enroll(self: &Arc<Self>, members: Vec<Member>) -> Result<(), Error> {
         let (hub, count) = (self.clone(), members.len());
@@ -53,7 +66,7 @@ impl Hub {
             let revoked = hub.registry.revoke(&names)?;
             for &client in &revoked {
                 info!(client = hub.registry.name(client), "revoked");
-                hub.gate.disconnect(client);
+                hub.gate.dismiss(client);
             }
             hub.reconcile(&revoked);
             Ok(())
@@ -95,7 +108,12 @@ impl Hub {
         }
         let (seats, values) = (spec.plan.clients(), spec.plan.values());
         let opened_at = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
-        let record = Record { opened_at, sum: request.options.sum };
+        let record = Record {
+            opened_at,
+            sum: request.options.sum,
+            last_client: self.registry.last(),
+            deleted: false,
+        };
         let session = Session::open(spec, record, &self.directory.rounds(), &self.store)?;
         info!(round = number, seats, values, staged, "round opened");
         self.gate.crowding(seats as usize).inspect(|advice| warn!(round = number, "{advice}"));
@@ -116,23 +134,48 @@ impl Hub {
 
     /// A round as the disk has it.
     pub async fn status(self: &Arc<Self>, round: u64) -> Result<RoundStatus, Error> {
-        self.change(round, |_, _| {}).await
+        self.change(round, Names::Listed, |_, _| {}).await
+    }
+
+    /// The same, with its lists of names left empty.
+    pub async fn summary(self: &Arc<Self>, round: u64) -> Result<RoundStatus, Error> {
+        self.change(round, Names::Counted, |_, _| {}).await
+    }
+
+    /// The names of the clients that are connected, or asleep and not overdue, in the order of
+    /// enrolment.
+    pub fn online(&self) -> Vec<String> {
+        let mut online = self.gate.online();
+        online.sort_unstable();
+        online.into_iter().map(|id| self.registry.name(id)).collect()
+    }
+
+    /// Deletes a round's result. Its status stays.
+    pub async fn delete(self: &Arc<Self>, round: u64) -> Result<RoundStatus, Error> {
+        let (hub, session) = (self.clone(), self.session(round).await?);
+        if !session.stored_phase()?.is_over() {
+            return Err(Error::Conflict(format!(
+                "round {round} is still running; `ringsum round abort` ends it without a result"
+            )));
+        }
+        blocking(move || hub.discard(&session)).await?;
+        info!(round, "result deleted");
+        self.status(round).await
     }
 
     /// Waits for a round to end, either way.
     pub async fn wait(self: &Arc<Self>, round: u64) -> Result<RoundStatus, Error> {
         let mut changes = self.changes.subscribe();
         loop {
-            let status = self.status(round).await?;
-            if status.phase.is_over() || changes.changed().await.is_err() {
-                return Ok(status);
+            if self.summary(round).await?.phase.is_over() || changes.changed().await.is_err() {
+                return self.status(round).await;
             }
         }
     }
 
     /// Ends a round without a result, unless it is done.
     pub async fn abort(self: &Arc<Self>, round: u64) -> Result<RoundStatus, Error> {
-        match self.change(round, |round, _| round.abort()).await? {
+        match self.change(round, Names::Listed, |round, _| round.abort()).await? {
             status if status.phase == Phase::Done => Err(Error::Conflict(format!(
                 "round {round} is done already; `ringsum round result` fetches it"
             ))),
@@ -147,20 +190,25 @@ impl Hub {
         names: &[String],
     ) -> Result<RoundStatus, Error> {
         let clients = self.registry.ids(names)?;
-        self.change(round, |round, now| clients.iter().for_each(|&id| round.expel(id, now))).await
+        self.change(round, Names::Listed, |round, now| {
+            clients.iter().for_each(|&id| round.expel(id, now))
+        })
+        .await
     }
 
     async fn change(
         self: &Arc<Self>,
         number: u64,
+        names: Names,
         change: impl FnOnce(&mut Round, std::time::Duration),
     ) -> Result<RoundStatus, Error> {
         let session = self.session(number).await?;
         let changed = session.settle(|round, now| {
             change(round, now);
-            RoundStatus::new(self, &session.record, round, now)
+            Snapshot::new(round, now)
         });
-        changed.await
+        let (hub, snapshot) = (self.clone(), changed.await?);
+        blocking(move || Ok(snapshot.report(&hub, &session.record, names))).await
     }
 
     /// A round's total weight and its weighted sums of plaintexts.
@@ -183,6 +231,9 @@ impl Hub {
     /// A round whose result the server can read, and its total weight.
     async fn done(self: &Arc<Self>, number: u64) -> Result<(Arc<Session>, u64), Error> {
         let session = self.session(number).await?;
+        if self.is_deleted(number) {
+            return Err(Error::NotFound(format!("the result of round {number} was deleted")));
+        }
         let read =
             |round: &mut Round, _| (round.phase(), round.status().abort, round.total_weight());
         Err(Error::Conflict(match session.settle(read).await? {
@@ -205,6 +256,7 @@ impl Hub {
         for (name, help, value) in [
             ("round", "The newest round's number.", self.newest() as usize),
             ("enrolled_clients", "Clients enrolled and not revoked.", self.registry.enrolled()),
+            ("online_clients", "Clients connected, or asleep.", self.gate.online().len()),
             ("connections", "Clients connected.", self.gate.connections()),
             ("connection_limit", "The most clients connected at once.", self.gate.capacity()),
             ("storage_failing", "1 if the disk failed lately.", self.fault().is_some().into()),

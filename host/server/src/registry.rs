@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
-    sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard},
+    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard},
 };
 
 use super::{Directory, Error, Member, store::Store};
@@ -16,7 +16,8 @@ pub struct Registry {
     store: Arc<Store>,
     index: RwLock<Index>,
     /// Held across a change, so that look-ups never wait for the disk.
-    changing: Mutex<()>,
+    /// It holds whether the last change failed, and so may or may not be in the database.
+    changing: Mutex<bool>,
 }
 
 #[derive(Default)]
@@ -27,6 +28,12 @@ struct Index {
 }
 
 impl Index {
+    fn load(store: &Store) -> Result<Self, Error> {
+        let mut index = Self::default();
+        store.members()?.into_iter().for_each(|(id, member)| index.put(id, member));
+        Ok(index)
+    }
+
     fn put(&mut self, id: u64, member: Member) {
         if !member.revoked {
             self.by_key.insert(member.key, id);
@@ -42,20 +49,16 @@ impl Index {
 impl Registry {
     /// Opens the registry of a directory that no server has.
     pub fn open(directory: &Directory) -> Result<Self, Error> {
-        Self::load(Arc::new(Store::open(directory.database())?))
+        Self::load(Arc::new(Store::open(directory)?))
     }
 
     pub(super) fn load(store: Arc<Store>) -> Result<Self, Error> {
-        let mut index = Index::default();
-        for (id, member) in store.members()? {
-            index.put(id, member);
-        }
-        Ok(Self { store, index: RwLock::new(index), changing: Mutex::new(()) })
+        Ok(Self { index: RwLock::new(Index::load(&store)?), store, changing: Mutex::new(false) })
     }
 
     /// Enrolls all of `members`, or none.
     pub fn enroll(&self, members: Vec<Member>) -> Result<(), Error> {
-        let _changing = self.changing.lock().unwrap_or_else(PoisonError::into_inner);
+        let changing = self.begin_change()?;
         let index = self.index();
         if index.members.len() + members.len() > MAX_MEMBERS {
             return Err(Error::TooLarge(format!(
@@ -77,19 +80,18 @@ impl Registry {
                 return Err(Error::Conflict(format!("the key of {name} is another client's")));
             }
         }
-        let next = index.members.last_key_value().map_or(1, |(id, _)| id + 1);
         drop(index);
-        self.put((next..).zip(members).collect())
+        self.put(changing, (self.last() + 1..).zip(members).collect())
     }
 
     /// Revokes all of `names`, or none, and returns their numbers.
     pub fn revoke(&self, names: &[String]) -> Result<Vec<u64>, Error> {
-        let _changing = self.changing.lock().unwrap_or_else(PoisonError::into_inner);
+        let changing = self.begin_change()?;
         let mut ids = self.ids(names)?;
         ids.sort_unstable();
         ids.dedup();
         let revoked = |&id| (id, Member { revoked: true, ..self.index().members[&id].clone() });
-        self.put(ids.iter().map(revoked).collect())?;
+        self.put(changing, ids.iter().map(revoked).collect())?;
         Ok(ids)
     }
 
@@ -101,6 +103,17 @@ impl Registry {
     /// How many are enrolled and not revoked.
     pub fn enrolled(&self) -> usize {
         self.index().by_key.len()
+    }
+
+    /// The number of the client that was enrolled last; 0 before the first.
+    pub(super) fn last(&self) -> u64 {
+        self.index().members.last_key_value().map_or(0, |(&id, _)| id)
+    }
+
+    /// Leaves out those that were revoked.
+    pub(super) fn retain_enrolled(&self, ids: &mut Vec<u64>) {
+        let index = self.index();
+        ids.retain(|id| index.members.get(id).is_some_and(|member| !member.revoked));
     }
 
     /// The number of the client with this key, unless it was revoked.
@@ -131,8 +144,22 @@ impl Registry {
         self.index.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn put(&self, members: Vec<(u64, Member)>) -> Result<(), Error> {
-        self.store.put_members(&members)?;
+    fn begin_change(&self) -> Result<MutexGuard<'_, bool>, Error> {
+        let mut in_doubt = self.changing.lock().unwrap_or_else(PoisonError::into_inner);
+        if *in_doubt {
+            let stored = Index::load(&self.store)?;
+            *self.index.write().unwrap_or_else(PoisonError::into_inner) = stored;
+            *in_doubt = false;
+        }
+        Ok(in_doubt)
+    }
+
+    fn put(
+        &self,
+        mut in_doubt: MutexGuard<bool>,
+        members: Vec<(u64, Member)>,
+    ) -> Result<(), Error> {
+        self.store.put_members(&members).inspect_err(|_| *in_doubt = true)?;
         let mut index = self.index.write().unwrap_or_else(PoisonError::into_inner);
         for (id, member) in members {
             index.put(id, member);

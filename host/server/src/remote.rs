@@ -3,7 +3,10 @@
 use std::{io::Read, time::Duration};
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use ureq::{Agent, Body, SendBody, http::Response};
+use ureq::{
+    Agent, Body, SendBody,
+    http::{Response, StatusCode},
+};
 use zeroize::Zeroizing;
 
 use super::{
@@ -66,6 +69,11 @@ impl Remote {
         self.json(self.get("clients")?).map(|Members { clients }| clients)
     }
 
+    /// The names of the clients that are online.
+    pub fn online(&self) -> Result<Vec<String>, RemoteError> {
+        self.json(self.get("clients/online")?).map(|Names { names }| names)
+    }
+
     /// Enrolls all of `clients`, or none.
     pub fn enroll(&self, clients: Vec<Member>) -> Result<(), RemoteError> {
         self.post("clients", &Members { clients }, &[]).map(drop)
@@ -115,6 +123,12 @@ impl Remote {
         Ok((file.into_body().into_reader(), bound))
     }
 
+    /// Deletes a round's result.
+    pub fn delete(&self, round: u64) -> Result<RoundStatus, RemoteError> {
+        let request = self.agent.delete(format!("http://{}/v1/rounds/{round}/result", self.api));
+        self.json(self.check(request.header("authorization", &*self.authorization).call())?)
+    }
+
     fn about(&self) -> Result<About, RemoteError> {
         self.json(self.get("server")?)
     }
@@ -152,7 +166,7 @@ impl Remote {
             return Ok(response);
         }
         let Failure { error } = self.json(response)?;
-        Err(if code.is_server_error() {
+        Err(if code == StatusCode::SERVICE_UNAVAILABLE {
             RemoteError::Unavailable(error)
         } else {
             RemoteError::Refused(error)

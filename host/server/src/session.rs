@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ringsum_aggregator::{self as aggregator, Area, Phase, Round, Spec};
+use ringsum_aggregator::{self as aggregator, Abort, Area, Phase, Round, Spec};
 use tokio::sync::{Notify, watch};
 use tracing::warn;
 
@@ -20,7 +20,7 @@ use super::{
     Error,
     clock::Clock,
     directory::fresh_secret,
-    staging::Files,
+    staging::{self, Files},
     store::{Record, Store},
 };
 
@@ -58,19 +58,17 @@ impl Session {
     /// Opens a round. It is on disk when this returns.
     pub fn open(spec: Spec, record: Record, dir: &Path, store: &Store) -> Result<Self, Error> {
         let [uploads, result] = [Area::Uploads, Area::Result].map(|area| spec.staged_bytes(area));
-        let files = Files::create(dir, spec.number, uploads, result)?;
+        let number = spec.number;
+        store.reserve(number)?;
         let begin = || {
+            let files = Files::create(dir, number, uploads, result)?;
             let opened = Round::open(spec, *fresh_secret(), Duration::ZERO, &files);
             let mut round = opened.map_err(|error| files.blame(error))?;
             files.sync()?;
-            store.begin(round.spec().number, &record, &round.take_journal()).map(|()| round)
+            store.begin(number, &record, &round.take_journal())?;
+            Ok(Self::new(round, record, files))
         };
-        match begin() {
-            Ok(round) => Ok(Self::new(round, record, files)),
-            Err(error) => {
-                files.delete(Area::Uploads).and(files.delete(Area::Result)).and(Err(error))
-            }
-        }
+        begin().or_else(|error| staging::remove(dir, number).and(Err(error)))
     }
 
     /// Takes a round up where the disk has it. Only the newest may go on; any other is aborted.
@@ -82,6 +80,9 @@ impl Session {
         store: &Store,
     ) -> Result<Self, Error> {
         let files = Files::open(dir, number)?;
+        if newest {
+            files.forget_cache();
+        }
         let restored = Round::restore(store.journal(number)?, Duration::ZERO, &files);
         let mut round = restored.map_err(|error| match error {
             aggregator::Error::Journal(_) => Error::NotFound(format!("round {number}: {error}")),
@@ -158,6 +159,7 @@ impl Session {
         pending.extend(round.take_journal());
         let (entries, len, phase) = (mem::take(pending), round.journal_len(), round.phase());
         let cohort = round.cohort().map(|cohort| cohort.to_bytes());
+        let abort = (phase == Phase::Aborted).then(|| round.status().abort).flatten();
         drop(state);
 
         if !entries.is_empty() {
@@ -166,6 +168,8 @@ impl Session {
         }
         let spent = match phase {
             Phase::Done => &[Area::Uploads][..],
+            // It may be the journal that was lost, and the result that is whole.
+            Phase::Aborted if abort == Some(Abort::StateLost) => &[Area::Uploads],
             Phase::Aborted => &[Area::Uploads, Area::Result],
             _ => &[],
         };

@@ -9,6 +9,7 @@ use std::{
 };
 
 use ringsum_aggregator::{Area, Staging};
+use ringsum_service::disk::sync_directory;
 use rustix::{
     fs::{FallocateFlags, fallocate},
     io::Errno,
@@ -16,11 +17,26 @@ use rustix::{
 
 use super::{
     Error,
-    directory::{open_private, remove_if_present, sync_directory},
+    directory::{forget_cache, open_private, remove_if_present},
 };
 
-const UPLOADS: &str = "uploads";
-const RESULT: &str = "result";
+/// What a round's file is called.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Name {
+    pub round: u64,
+    pub area: Area,
+}
+
+impl Name {
+    fn both(round: u64) -> [Self; 2] {
+        [Area::Uploads, Area::Result].map(|area| Self { round, area })
+    }
+
+    pub fn path(self, dir: &Path) -> PathBuf {
+        let extension = if self.area == Area::Uploads { "uploads" } else { "result" };
+        dir.join(format!("{}.{extension}", self.round))
+    }
+}
 
 /// The staging of one round.
 pub(super) struct Files {
@@ -38,21 +54,22 @@ struct Part {
 impl Files {
     /// Creates both files and takes their space, so that a round that cannot fit never opens.
     pub fn create(dir: &Path, round: u64, uploads: u64, result: u64) -> Result<Self, Error> {
-        let create = || {
-            let uploads = Part::create(dir.join(format!("{round}.{UPLOADS}")), uploads)?;
-            let result = Part::create(dir.join(format!("{round}.{RESULT}")), result)?;
-            sync_directory(dir).map_err(|e| Error::io("write", dir, &e))?;
-            Ok(Self { uploads, result })
-        };
-        create().or_else(|error| sweep(dir, |number, _| number != round).and(Err(error)))
+        let path = |area| Name { round, area }.path(dir);
+        let uploads = Part::create(path(Area::Uploads), uploads)?;
+        let result = Part::create(path(Area::Result), result)?;
+        sync_directory(dir).map_err(|e| Error::io("write", dir, &e))?;
+        Ok(Self { uploads, result })
     }
 
     /// Opens whichever of the files exist.
     pub fn open(dir: &Path, round: u64) -> Result<Self, Error> {
-        Ok(Self {
-            uploads: Part::open(dir.join(format!("{round}.{UPLOADS}")))?,
-            result: Part::open(dir.join(format!("{round}.{RESULT}")))?,
-        })
+        let [uploads, result] = Name::both(round).map(|name| Part::open(name.path(dir)));
+        Ok(Self { uploads: uploads?, result: result? })
+    }
+
+    /// Has the next reads come from the disk, whatever a failed sync has left in memory.
+    pub fn forget_cache(&self) {
+        [&self.uploads, &self.result].iter().flat_map(|part| &part.file).for_each(forget_cache);
     }
 
     /// Makes every write so far durable.
@@ -135,19 +152,19 @@ impl Part {
     }
 }
 
-/// Deletes each round's file in `dir` unless `keep` says otherwise. Other files stay.
-pub(super) fn sweep(dir: &Path, keep: impl Fn(u64, Area) -> bool) -> Result<(), Error> {
+/// The rounds' files in `dir`, oldest first. Other files are nobody's business here.
+pub(super) fn list(dir: &Path) -> Result<Vec<Name>, Error> {
+    let mut names = Vec::new();
     for entry in fs::read_dir(dir).map_err(|e| Error::io("list", dir, &e))? {
         let path = entry.map_err(|e| Error::io("list", dir, &e))?.path();
-        let area = match path.extension().and_then(|e| e.to_str()) {
-            Some(UPLOADS) => Area::Uploads,
-            Some(RESULT) => Area::Result,
-            _ => continue,
-        };
         let round = path.file_stem().and_then(|stem| stem.to_str()?.parse().ok());
-        if round.is_some_and(|round| !keep(round, area)) {
-            remove_if_present(&path)?;
-        }
+        names.extend(round.into_iter().flat_map(Name::both).find(|name| name.path(dir) == path));
     }
-    Ok(())
+    names.sort_unstable_by_key(|name| name.round);
+    Ok(names)
+}
+
+/// Deletes a round's files.
+pub(super) fn remove(dir: &Path, round: u64) -> Result<(), Error> {
+    Name::both(round).into_iter().try_for_each(|name| remove_if_present(&name.path(dir)))
 }

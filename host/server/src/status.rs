@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use ringsum_aggregator::{Phase, Round};
+use ringsum_aggregator::{ClientId, Phase, Plan, Round, Status};
+use ringsum_client::Announcement;
 use serde::{Deserialize, Serialize};
 
-use super::{Hub, store::Record};
+use super::{Hub, advice, attendance, store::Record};
 
 /// Every phase, in order.
 pub const PHASES: [Phase; 9] = {
@@ -35,6 +36,12 @@ pub struct RoundStatus {
     pub answered: usize,
     /// How many declined or were lost. Clients that never connected are not counted.
     pub lost: usize,
+    /// How many were invited, and have neither joined nor declined.
+    #[serde(default)]
+    pub unheard: usize,
+    /// Their names.
+    #[serde(default)]
+    pub absent: Vec<String>,
     /// The names of those whose updates are in the sum, once that is fixed.
     pub roster: Vec<String>,
     /// The sum of their weights, once the server has the result.
@@ -43,6 +50,9 @@ pub struct RoundStatus {
     pub error_bound: Option<f64>,
     /// Whether the result is the sum in place of the mean.
     pub sum: bool,
+    /// Whether the operator has deleted the result.
+    #[serde(default)]
+    pub deleted: bool,
     /// The client that finishes, if the server is not to see the result.
     pub output_client: Option<String>,
     /// The number of values in an update.
@@ -77,10 +87,47 @@ pub struct ClientStatus {
     pub lost: Option<String>,
 }
 
-impl RoundStatus {
-    pub(super) fn new(hub: &Hub, record: &Record, round: &Round, now: Duration) -> Self {
-        let (status, plan, name) = (round.status(), round.plan(), |id| hub.registry.name(id));
-        let clients: Vec<_> = (status.clients.iter())
+/// Whether a status has its lists of names, which can be long.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Names {
+    Listed,
+    Counted,
+}
+
+/// What a status takes from a round under its lock. The rest is worked out without it.
+pub(super) struct Snapshot {
+    announcement: Announcement,
+    plan: Plan,
+    pub status: Status,
+    listed: Option<Vec<ClientId>>,
+    output_client: Option<ClientId>,
+    total_weight: Option<u64>,
+    time_left: Option<Duration>,
+}
+
+impl Snapshot {
+    pub fn new(round: &Round, now: Duration) -> Self {
+        Self {
+            announcement: round.announcement().clone(),
+            plan: round.plan().clone(),
+            status: round.status(),
+            listed: attendance::listed(round.spec()),
+            output_client: round.spec().output_client,
+            total_weight: round.total_weight(),
+            time_left: round.deadline().map(|end| end.saturating_sub(now)),
+        }
+    }
+
+    pub fn absent(&self, hub: &Hub, record: &Record) -> Vec<ClientId> {
+        attendance::absent(&hub.registry, record, self.listed.clone(), &self.status.clients)
+    }
+
+    pub fn report(&self, hub: &Hub, record: &Record, names: Names) -> RoundStatus {
+        let Self { announcement, plan, status, total_weight, .. } = self;
+        let (number, absent) = (announcement.round(), self.absent(hub, record));
+        let name = |id| hub.registry.name(id);
+        let most = if names == Names::Listed { usize::MAX } else { 0 };
+        let clients: Vec<_> = (status.clients.iter().take(most))
             .map(|client| ClientStatus {
                 name: name(client.client),
                 phase: client.phase,
@@ -89,32 +136,41 @@ impl RoundStatus {
                 lost: client.lost.map(|loss| loss.to_string()),
             })
             .collect();
-        let lost = clients.iter().filter(|client| client.lost.is_some()).count();
+        let lost = status.clients.iter().filter(|client| client.lost.is_some()).count();
         let bound =
             |weight| plan.sum_error_bound(weight) / if record.sum { 1.0 } else { weight as f64 };
-        let warnings =
-            [hub.fault().map(|e| e.to_string()), hub.gate.crowding(plan.clients() as usize)];
-        Self {
-            round: round.spec().number,
+        let mut warnings = Vec::new();
+        if !status.phase.is_over() {
+            warnings.extend(hub.fault().map(|fault| fault.to_string()));
+            warnings.extend(hub.gate.crowding(plan.clients() as usize));
+        }
+        if number == hub.newest() {
+            warnings.extend(advice::fleet(hub, number));
+        }
+        RoundStatus {
+            round: number,
             phase: status.phase,
-            abort: status.abort.map(|reason| reason.to_string()),
+            abort: advice::abort(hub, announcement, status, &absent),
             opened_at: record.opened_at,
-            seconds_left: round.deadline().map(|end| end.saturating_sub(now).as_secs_f64()),
+            seconds_left: self.time_left.map(|time| time.as_secs_f64()),
             seats: plan.clients(),
-            active: clients.len() - lost,
-            answered: clients.iter().filter(|client| client.answered).count(),
+            active: status.clients.len() - lost,
+            answered: status.clients.iter().filter(|client| client.answered).count(),
             lost,
+            unheard: absent.len(),
+            absent: absent.into_iter().take(most).map(name).collect(),
             roster: clients.iter().filter(|c| c.on_roster).map(|c| c.name.clone()).collect(),
-            total_weight: round.total_weight(),
-            error_bound: round.total_weight().map(bound).filter(|bound| bound.is_finite()),
+            total_weight: *total_weight,
+            error_bound: total_weight.map(bound).filter(|bound| bound.is_finite()),
             sum: record.sum,
-            output_client: round.spec().output_client.map(name),
+            deleted: hub.is_deleted(number),
+            output_client: self.output_client.map(name),
             values: plan.values(),
             n: plan.n(),
             q_bits: plan.q_bits(),
             neighbours: plan.neighbours(),
             threshold: plan.threshold(),
-            warnings: warnings.into_iter().flatten().filter(|_| !status.phase.is_over()).collect(),
+            warnings,
             clients,
         }
     }

@@ -4,10 +4,16 @@
 //! |---|---|
 //! | [`dial`] | reaching a name that has several addresses |
 //! | [`disk`] | files that survive a power cut |
+//! | [`listen`], [`lobby`] | taking connections, and making strangers give way |
+//! | [`http`], [`metrics`] | an HTTP port, and what Prometheus reads from it |
 //! | [`peer`] | the Noise channel between an aggregator and a trustee |
 //!
 //! This crate serves the `ringsum` command, and is not a stable interface.
 
 pub mod dial;
 pub mod disk;
+pub mod http;
+pub mod listen;
+pub mod lobby;
+pub mod metrics;
 pub mod peer;

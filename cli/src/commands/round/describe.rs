@@ -6,6 +6,9 @@ use ringsum_aggregator::Phase;
 
 use crate::server::RoundStatus;
 
+/// The most absent clients that are named, unless all are asked for.
+const NAMED: usize = 20;
+
 /// How many clients the phase waits for.
 pub fn expected(status: &RoundStatus) -> usize {
     if status.phase == Phase::Join { status.seats as usize } else { status.active }
@@ -24,6 +27,7 @@ pub fn describe(status: &RoundStatus, everyone: bool, out: &mut impl Write) -> i
             let result = if status.sum { "sum" } else { "mean" };
             write!(out, ", the {result} of {} updates from {seats} seats", status.roster.len())?;
             match status.error_bound {
+                _ if status.deleted => writeln!(out, ", since deleted")?,
                 Some(bound) => writeln!(out, ", with an error bound of {bound:.1e}")?,
                 None => writeln!(out)?,
             }
@@ -45,6 +49,15 @@ pub fn describe(status: &RoundStatus, everyone: bool, out: &mut impl Write) -> i
             None if phase.is_over() => writeln!(out, "{phase}")?,
             None if client.answered => writeln!(out, "{phase}: answered")?,
             None => writeln!(out, "{phase}: awaited")?,
+        }
+    }
+    // While joining is open, the absent may still come.
+    if !status.absent.is_empty() && (everyone || *phase != Phase::Join) {
+        let named = if everyone { status.absent.len() } else { status.absent.len().min(NAMED) };
+        write!(out, "  absent: {}", status.absent[..named].join(", "))?;
+        match status.absent.len() - named {
+            0 => writeln!(out)?,
+            more => writeln!(out, " and {more} more, which --clients lists")?,
         }
     }
     Ok(())

@@ -47,7 +47,7 @@ enum Action {
         /// Follow the round to its end, and fail if it is aborted
         #[arg(long)]
         wait: bool,
-        /// List every client, and not only those that were lost
+        /// List every client, and not only those that were lost, and every one that is absent
         #[arg(long)]
         clients: bool,
     },
@@ -63,6 +63,11 @@ enum Action {
     Abort {
         /// The round's number [default: the newest]
         round: Option<u64>,
+    },
+    /// Delete a round's result from the server; its status stays
+    Delete {
+        /// The round's number
+        round: u64,
     },
     /// Stop waiting for clients that are known to be gone
     Expel {
@@ -84,6 +89,7 @@ pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
             (save(&target, round, &output)?, false, true)
         }
         Action::Abort { round } => (target.remote()?.abort(round)?, false, false),
+        Action::Delete { round } => (target.remote()?.delete(round)?, false, false),
         Action::Expel { names } => (target.remote()?.expel(None, names)?, false, false),
     };
     warn(&status);

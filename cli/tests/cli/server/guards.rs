@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
@@ -11,7 +12,7 @@ use ringsum_aggregator::Phase;
 use ringsum_client::channel::{self, Handshake};
 
 use super::peer::{Counts, Line, Peer, Socket, answer, complete, poll, reach, sums};
-use super::served::{Served, agent, serve};
+use super::served::{Served, agent, eventually, serve};
 use crate::scratch::Scratch;
 
 #[track_caller]
@@ -115,11 +116,39 @@ fn a_revoked_client_is_cut_off_and_the_round_goes_on_without_it() {
 fn a_connection_past_the_limit_is_told_that_the_server_is_busy() {
     let served = Served::with(3, "true", "--max-connections 2");
     let open = |client| Line::open(&served, &served.credential(client));
-    let held = [open(0).unwrap(), open(1).unwrap()];
+    // A hello proves nothing, and may be a replay, so it takes no place.
+    let _replays = [0, 1, 2].map(|client| open(client).unwrap());
+    let mut held = [open(0).unwrap(), open(1).unwrap()];
+    held.iter_mut().for_each(|line| drop(line.exchange(&poll()).unwrap()));
     assert_eq!(open(2).err(), Some(channel::Error::Busy));
     drop(held);
     served.await_metric("ringsum_connections 0");
     open(2).unwrap().exchange(&poll()).unwrap();
+}
+
+#[test]
+fn sockets_that_prove_nothing_give_way_to_those_that_do() {
+    // Room for 38 handshakes and 25 operators, and no timeout to clear it.
+    let served = Served::with(3, "ulimit -n 200", "--timeout 3600");
+    let hello = Line::open(&served, &served.credential(0)).unwrap().hello;
+    let mut idle: Vec<_> = (0..80).map(|_| Socket::connect(&served)).collect();
+    for replay in &mut idle[..40] {
+        replay.0.write_all(&[&[0, 96], &hello[..]].concat()).unwrap();
+    }
+    let _clients = served.clients(0..3, "client-#.npy");
+    served.run("round open --like mean.npy --out out.npy --deadline 3600");
+    served.assert_mean("out.npy", &[1; 3]);
+
+    // Monitors that keep their connections busy are never timed out either.
+    let mut monitors: Vec<_> = (0..30).map(|_| TcpStream::connect(&served.api).unwrap()).collect();
+    let mut operator = served.spawn("round status");
+    eventually("the operator's turn", || {
+        for monitor in &mut monitors {
+            let _ = monitor.write_all(b"GET /health HTTP/1.1\r\nhost: a\r\n\r\n");
+        }
+        operator.has_ended().then_some(())
+    });
+    operator.succeed();
 }
 
 #[test]
@@ -219,7 +248,7 @@ fn secrets_are_for_their_owner_alone_and_stay_out_of_the_log() {
     let line =
         format!("client client-0.npy --credential keys/c-0.credential --server {}", served.address);
     served.spawn(&line).await_log("round 1: join");
-    assert_eq!([check(&served.path("ringsum-state")), check(&served.path("keys"))], [9, 6]);
+    assert_eq!([check(&served.path("ringsum-state")), check(&served.path("keys"))], [10, 6]);
 
     let (log, key) =
         (served.process.log(), fs::read_to_string(served.path("ringsum-state/server.key")));

@@ -2,6 +2,9 @@
 
 mod commands;
 mod crashes;
+mod damage;
+mod fleet;
+mod flips;
 mod guards;
 mod losses;
 mod modes;

@@ -72,6 +72,10 @@ impl Process {
         status.code()
     }
 
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     /// Waits for it to succeed, and returns its stdout.
     #[track_caller]
     pub fn succeed(&mut self) -> String {
@@ -204,6 +208,13 @@ impl Served {
     #[track_caller]
     pub fn await_metric(&self, line: &str) {
         eventually(line, || self.get("/metrics").1.lines().any(|l| l == line).then_some(()));
+    }
+
+    /// The present value of a metric, with its label if it has one.
+    pub fn metric(&self, name: &str) -> f64 {
+        let page = self.get("/metrics").1;
+        let value = page.lines().find_map(|line| line.strip_prefix(&format!("ringsum_{name} ")));
+        value.unwrap().parse().unwrap()
     }
 
     /// Writes a vector of i32.

@@ -12,11 +12,11 @@ use super::peer::{Counts, Line, sums};
 use super::served::{Served, eventually};
 use crate::scratch::Scratch;
 
-fn fixture() -> PathBuf {
+pub fn fixture() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/state-1")
 }
 
-fn copy(from: &Path, to: &Path) {
+pub fn copy(from: &Path, to: &Path) {
     fs::create_dir_all(to).unwrap();
     for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
         match (entry.path(), to.join(entry.file_name())) {

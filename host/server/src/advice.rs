@@ -1,0 +1,76 @@
+//! What the operator is told of a round beyond the facts: its dangers, and the ways out.
+
+use ringsum_aggregator::{Abort, ClientId, Loss, Phase, Status};
+use ringsum_client::Announcement;
+
+use super::Hub;
+
+/// The most names in one message.
+const NAMED: usize = 10;
+
+/// Why a round was aborted, with whose absence caused it and the option that would have helped.
+pub(super) fn abort(
+    hub: &Hub,
+    round: &Announcement,
+    status: &Status,
+    absent: &[ClientId],
+) -> Option<String> {
+    let mut text = status.abort?.to_string();
+    let (Abort::TooFewClients { .. } | Abort::TooFewNeighbours { .. } | Abort::Disconnected) =
+        status.abort?
+    else {
+        return Some(text);
+    };
+    let came = status.clients.iter().filter(|c| c.lost.is_none() || c.phase > Phase::Join).count();
+    if !absent.is_empty() && came < round.terms().graph.seats as usize {
+        let names = some_names(hub, absent);
+        text += &format!(
+            ". {} never answered ({names}), and empty seats count as lost: ",
+            absent.len()
+        );
+        if came >= round.terms().min_roster as usize {
+            text += &format!("plan for those online with --clients {came}, ");
+            text += "raise --lost, or ";
+        }
+        text += "wait longer with --join-deadline";
+    }
+    for phase in [Phase::Cohort, Phase::Upload, Phase::Finish, Phase::Recover] {
+        let late =
+            status.clients.iter().filter(|c| c.phase == phase && c.lost == Some(Loss::Deadline));
+        let late: Vec<_> = late.map(|status| status.client).collect();
+        if !late.is_empty() {
+            let (count, names) = (late.len(), some_names(hub, &late));
+            text += &format!(". {count} came too late ({names}): --{phase}-deadline allows longer");
+        }
+    }
+    Some(text)
+}
+
+/// What stands in the way of the newest round's clients.
+pub(super) fn fleet(hub: &Hub, number: u64) -> impl Iterator<Item = String> {
+    let cloned: Vec<_> = hub.gate.cloned().into_iter().collect();
+    let cloned = (!cloned.is_empty()).then(|| {
+        format!(
+            "a credential is in use on two hosts, and only one of them can take part ({}); \
+             `ringsum enroll` issues one for each",
+            some_names(hub, &cloned)
+        )
+    });
+    let ahead = hub.furthest_client().filter(|&(seen, _)| seen >= number).map(|(seen, client)| {
+        format!(
+            "{} has seen round {seen}, and joins only later ones; if the state directory was \
+             restored, open the next round with --number {}",
+            hub.registry.name(client),
+            seen + 1
+        )
+    });
+    cloned.into_iter().chain(ahead)
+}
+
+fn some_names(hub: &Hub, clients: &[ClientId]) -> String {
+    let names: Vec<_> = clients.iter().take(NAMED).map(|&id| hub.registry.name(id)).collect();
+    match clients.len() - names.len() {
+        0 => names.join(", "),
+        more => format!("{} and {more} more", names.join(", ")),
+    }
+}

@@ -1,0 +1,33 @@
+//! Who was invited to a round, and which of them never answered.
+
+use ringsum_aggregator::{ClientId, ClientStatus, Spec, Standing};
+
+use super::{Registry, store::Record};
+
+/// The clients that a round is for, in order, if it is not for all.
+pub(super) fn listed(spec: &Spec) -> Option<Vec<ClientId>> {
+    let is_weighted =
+        |id: &_| spec.public_weights.is_empty() || spec.public_weights.contains_key(id);
+    match &spec.standing {
+        Standing::Resume(cohort) => Some(cohort.members().filter(is_weighted).collect()),
+        _ if !spec.public_weights.is_empty() => Some(spec.public_weights.keys().copied().collect()),
+        _ => None,
+    }
+}
+
+/// Those of the invited that neither joined nor declined, in order. The revoked are left out.
+pub(super) fn absent(
+    registry: &Registry,
+    record: &Record,
+    listed: Option<Vec<ClientId>>,
+    heard: &[ClientStatus],
+) -> Vec<ClientId> {
+    let mut invited = listed.unwrap_or_else(|| (1..=record.last_client).collect());
+    let mut heard = heard.iter().map(|status| status.client).peekable();
+    invited.retain(|&id| {
+        while heard.next_if(|&other| other < id).is_some() {}
+        heard.peek() != Some(&id)
+    });
+    registry.retain_enrolled(&mut invited);
+    invited
+}
