@@ -21,10 +21,12 @@
 //! | `wire` | frames, records and the announcement, apart from behaviour |
 //! | `storage` | what outlives a power cut: the oracle, pads and a standing cohort |
 //! | `round` | the state machine, and the rules that keep an update private |
-//! | `transport` | a [`credential`], the [`channel`], a serial line that loses bytes, and the [`driver`] over them |
+//! | [`tensors`] | a ready [`Application`] over named slices |
+//! | `transport` | a [`credential`], the [`channel`], a serial line or TCP, and a [`driver`] for each |
 //!
 //! # Features
 //!
+//! - `async`: drivers on `embedded-io-async`, `embedded-hal-async` and `embedded-storage-async`.
 //! - `std`: `FileFlash` and `MemoryFlash`, for hosts.
 //! - `defmt`: `defmt::Format` for the public types that hold no secret.
 #![no_std]
@@ -39,6 +41,7 @@ mod round;
 mod sampling;
 mod scheme;
 mod storage;
+pub mod tensors;
 mod transport;
 mod wire;
 
@@ -61,6 +64,9 @@ pub use wire::clause::Clause;
 pub use wire::{Ending, Malformed, Reason};
 #[doc(no_inline)]
 pub use {embedded_hal, embedded_io, embedded_storage, rand_core};
+#[cfg(feature = "async")]
+#[doc(no_inline)]
+pub use {embedded_hal_async, embedded_io_async, embedded_storage_async};
 
 /// The lower layers, for this project's own aggregator, tests and benchmarks. Used on their own they
 /// keep none of the privacy rules. Not part of the stable interface.

@@ -56,24 +56,9 @@ impl Handshake {
         credential: &Credential,
         rng: &mut impl CryptoRng,
     ) -> Result<(Self, [u8; HELLO_LEN]), Error> {
-        let mut handshake = Self::new(credential, rng);
-        let hello = handshake.hello()?;
-        Ok((handshake, hello))
-    }
-
-    /// Takes the aggregator's answer.
-    pub fn finish(mut self, welcome: &[u8]) -> Result<Channel, Error> {
-        self.welcome(welcome)
-    }
-
-    // The driver calls the steps below, each in a frame of its own and on a state that never
-    // moves. That halves the stack that a handshake takes.
-
-    #[inline(never)]
-    pub(crate) fn new(credential: &Credential, rng: &mut impl CryptoRng) -> Self {
         let mut ephemeral = Wiped::new();
         rng.fill_bytes(ephemeral.as_mut());
-        Self(HandshakeState::new(
+        let mut noise = HandshakeState::new(
             patterns::noise_ik(),
             true,
             PROLOGUE,
@@ -81,34 +66,15 @@ impl Handshake {
             Some(ephemeral),
             Some(credential.aggregator_key()),
             None,
-        ))
-    }
-
-    #[inline(never)]
-    pub(crate) fn hello(&mut self) -> Result<[u8; HELLO_LEN], Error> {
+        );
         let mut hello = [0; HELLO_LEN];
-        self.0.write_message(&[], &mut hello).map_err(|_| Error::AggregatorKey)?;
-        Ok(hello)
+        noise.write_message(&[], &mut hello).map_err(|_| Error::AggregatorKey)?;
+        Ok((Self(noise), hello))
     }
 
-    #[inline(never)]
-    pub(crate) fn welcome(&mut self, welcome: &[u8]) -> Result<Channel, Error> {
-        let mut verdict = [0];
-        if welcome.len() != WELCOME_LEN || self.0.read_message(welcome, &mut verdict).is_err() {
-            return Err(Error::Unauthentic);
-        }
-        match verdict {
-            [0] => Ok(self.split()),
-            [1] => Err(Error::NotEnrolled),
-            [2] => Err(Error::Busy),
-            [code] => Err(Error::Refused(code)),
-        }
-    }
-
-    #[inline(never)]
-    fn split(&self) -> Channel {
-        let (sending, receiving) = self.0.get_ciphers();
-        Channel { sending, receiving }
+    /// Takes the aggregator's answer.
+    pub fn finish(mut self, welcome: &[u8]) -> Result<Channel, Error> {
+        Channel::welcome(&mut self.0, welcome)
     }
 }
 
@@ -119,6 +85,30 @@ pub struct Channel {
 }
 
 impl Channel {
+    /// Ends a handshake with the aggregator's answer.
+    #[inline(never)]
+    pub(super) fn welcome<D: DH>(
+        noise: &mut HandshakeState<D, ChaChaPoly, Blake2s>,
+        welcome: &[u8],
+    ) -> Result<Self, Error> {
+        let mut verdict = [0];
+        if welcome.len() != WELCOME_LEN || noise.read_message(welcome, &mut verdict).is_err() {
+            return Err(Error::Unauthentic);
+        }
+        match verdict {
+            [0] => Ok(Self::split(noise)),
+            [1] => Err(Error::NotEnrolled),
+            [2] => Err(Error::Busy),
+            [code] => Err(Error::Refused(code)),
+        }
+    }
+
+    #[inline(never)]
+    fn split<D: DH>(noise: &HandshakeState<D, ChaChaPoly, Blake2s>) -> Self {
+        let (sending, receiving) = noise.get_ciphers();
+        Self { sending, receiving }
+    }
+
     /// Encrypts the frame `buffer[..len]` in place, and returns the message to send.
     ///
     /// # Panics
@@ -136,7 +126,7 @@ impl Channel {
 }
 
 /// Key material inside `noise-protocol`, which by itself wipes nothing.
-struct Wiped<const N: usize>(Zeroizing<[u8; N]>);
+pub(super) struct Wiped<const N: usize>(Zeroizing<[u8; N]>);
 
 impl<const N: usize> U8Array for Wiped<N> {
     fn new() -> Self {
@@ -166,7 +156,7 @@ impl<const N: usize> U8Array for Wiped<N> {
     }
 }
 
-struct X25519;
+pub(super) struct X25519;
 
 impl DH for X25519 {
     type Key = Wiped<32>;
@@ -192,7 +182,7 @@ impl DH for X25519 {
     }
 }
 
-struct ChaChaPoly;
+pub(super) struct ChaChaPoly;
 
 impl ChaChaPoly {
     fn with(key: &Wiped<32>, counter: u64) -> (ChaCha20Poly1305, Nonce) {
@@ -255,7 +245,7 @@ impl Cipher for ChaChaPoly {
 }
 
 #[derive(Default)]
-struct Blake2s(Blake2s256);
+pub(super) struct Blake2s(Blake2s256);
 
 impl Hash for Blake2s {
     type Block = Wiped<64>;

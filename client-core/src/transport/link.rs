@@ -10,6 +10,8 @@
 //!
 //! The link only mends accidents. Secrecy and authenticity come from the channel inside it.
 
+use core::ops::Range;
+
 use cobs::{CobsEncoder, DecodeResult, DecoderState};
 use crc::{CRC_32_ISO_HDLC, Crc};
 use embedded_hal::delay::DelayNs;
@@ -22,6 +24,8 @@ pub(crate) static CRC: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
 
 /// How often a packet is sent before the bridge counts as gone.
 const ATTEMPTS: u32 = 8;
+/// How long a driver waits for an answer at a time.
+pub(crate) const PATIENCE_MS: u32 = 2000;
 
 /// The most bytes that a message of this length takes on the line.
 pub const fn line_len(message_len: usize) -> usize {
@@ -134,6 +138,8 @@ pub enum Error {
 pub struct Session {
     id: u32,
     sequence: u32,
+    /// How often the current request has been sent.
+    attempts: u32,
     patience_ms: u32,
 }
 
@@ -141,7 +147,7 @@ impl Session {
     /// A session that sends a packet again after `patience_ms` without its answer. `id` must be
     /// random, since a device that has rebooted cannot know which it used last.
     pub fn new(id: u32, patience_ms: u32) -> Self {
-        Self { id, sequence: 0, patience_ms }
+        Self { id, sequence: 0, attempts: 0, patience_ms }
     }
 
     /// Sends `message` and returns the answer, in `buffer`: [`line_len`] of the longer of the two.
@@ -152,49 +158,89 @@ impl Session {
         message: &[u8],
         buffer: &'a mut [u8],
     ) -> Result<&'a mut [u8], Error> {
-        let request =
-            Packet { kind: Kind::Request, session: self.id, sequence: self.sequence, message };
-        for _ in 0..ATTEMPTS {
-            let line = request.emit(buffer).ok_or(Error::TooLong)?;
-            port.write_all(line).and_then(|()| port.flush()).map_err(|e| Error::Port(e.kind()))?;
-            if let Some(len) = self.listen(port, delay, buffer)? {
-                self.sequence = self.sequence.wrapping_add(1);
-                return Ok(&mut buffer[HEADER_LEN..][..len]);
+        self.attempts = 0;
+        loop {
+            if let Some(answer) = self.attempt(port, delay, message, buffer)? {
+                return Ok(&mut buffer[answer]);
             }
         }
-        Err(Error::NoBridge)
     }
 
-    /// Waits for the answer to the current request, and returns the length of its message.
-    fn listen(
-        &self,
-        port: &mut (impl Read + ReadReady),
+    /// Sends `message` once, and returns where its answer is in `buffer`, if that comes in time.
+    pub(crate) fn attempt(
+        &mut self,
+        port: &mut (impl Read + ReadReady + Write),
         delay: &mut impl DelayNs,
+        message: &[u8],
         buffer: &mut [u8],
-    ) -> Result<Option<usize>, Error> {
-        let mut deframer = Deframer::default();
+    ) -> Result<Option<Range<usize>>, Error> {
+        let line = self.packet(message, buffer)?;
+        port.write_all(line).and_then(|()| port.flush()).map_err(|e| Error::Port(e.kind()))?;
         let mut patience_ms = self.patience_ms;
-        // Room for an answer to each repeat of the last request. It ends the wait on a line that
-        // never falls silent.
-        let mut bytes_left = buffer.len().saturating_mul(ATTEMPTS as usize + 1);
-        while patience_ms > 0 && bytes_left > 0 {
+        let mut listener = Listener::new(self, buffer);
+        while patience_ms > 0 && listener.has_room() {
             let mut byte = [0];
             // A read error is an overrun or a framing error: lost bytes, which a repeat mends.
             if !matches!(port.read_ready(), Ok(true)) || !matches!(port.read(&mut byte), Ok(1)) {
                 delay.delay_ms(1);
                 patience_ms -= 1;
-                continue;
-            }
-            bytes_left -= 1;
-            let Some(len) = deframer.feed(byte[0], buffer) else { continue };
-            let ours = |p: &Packet| (p.session, p.sequence) == (self.id, self.sequence);
-            match Packet::parse(&buffer[..len]).filter(ours) {
-                Some(Packet { kind: Kind::Reply, message, .. }) => return Ok(Some(message.len())),
-                Some(Packet { kind: Kind::Closed, .. }) => return Err(Error::NoAggregator),
-                _ => {}
+            } else if let Some(answer) = listener.hear(byte[0])? {
+                return Ok(Some(answer));
             }
         }
         Ok(None)
+    }
+
+    /// The bytes of one more attempt at `message`.
+    pub(crate) fn packet<'a>(
+        &mut self,
+        message: &[u8],
+        buffer: &'a mut [u8],
+    ) -> Result<&'a [u8], Error> {
+        if self.attempts == ATTEMPTS {
+            return Err(Error::NoBridge);
+        }
+        self.attempts += 1;
+        let request =
+            Packet { kind: Kind::Request, session: self.id, sequence: self.sequence, message };
+        request.emit(buffer).ok_or(Error::TooLong)
+    }
+}
+
+/// Picks the answer to a session's request out of the bytes of the line.
+pub(crate) struct Listener<'a> {
+    session: &'a mut Session,
+    buffer: &'a mut [u8],
+    deframer: Deframer,
+    bytes_left: usize,
+}
+
+impl<'a> Listener<'a> {
+    pub fn new(session: &'a mut Session, buffer: &'a mut [u8]) -> Self {
+        // Room for an answer to each repeat of the last request.
+        let bytes_left = buffer.len().saturating_mul(ATTEMPTS as usize + 1);
+        Self { session, buffer, deframer: Deframer::default(), bytes_left }
+    }
+
+    /// Whether to go on. It ends the wait on a line that never falls silent.
+    pub fn has_room(&self) -> bool {
+        self.bytes_left > 0
+    }
+
+    /// Takes a byte. If it ends the answer, returns where the message is in the buffer.
+    pub fn hear(&mut self, byte: u8) -> Result<Option<Range<usize>>, Error> {
+        self.bytes_left = self.bytes_left.saturating_sub(1);
+        let Some(len) = self.deframer.feed(byte, self.buffer) else { return Ok(None) };
+        let Session { id, sequence, attempts, .. } = self.session;
+        let ours = |packet: &Packet| (packet.session, packet.sequence) == (*id, *sequence);
+        match Packet::parse(&self.buffer[..len]).filter(ours) {
+            Some(Packet { kind: Kind::Reply, message, .. }) => {
+                (*sequence, *attempts) = (sequence.wrapping_add(1), 0);
+                Ok(Some(HEADER_LEN..HEADER_LEN + message.len()))
+            }
+            Some(Packet { kind: Kind::Closed, .. }) => Err(Error::NoAggregator),
+            _ => Ok(None),
+        }
     }
 }
 

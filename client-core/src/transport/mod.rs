@@ -1,7 +1,10 @@
 //! The way to the aggregator.
 
 pub mod channel;
+mod conversation;
 pub mod credential;
 pub mod driver;
+mod greeting;
 #[doc(hidden)]
 pub mod link;
+mod stream;

@@ -1,0 +1,130 @@
+//! The channel's handshake, cut into steps of one X25519 each.
+//!
+//! `noise-protocol` makes a message in one call, which for the hello takes four X25519s. So they are
+//! worked out first, and Noise then runs on keys that only look their results up. Between steps all
+//! of that lies in the driver's buffer, and takes no RAM of its own:
+//!
+//! ```text
+//! 0                                 96          128     160     192  224  256
+//! | the hello, then `ee` and `se`   | secret of e | e     | s     | es | ss |
+//! ```
+
+use noise_protocol::{DH, HandshakeState, U8Array, patterns};
+use rand_core::CryptoRng;
+
+use crate::transport::channel::{
+    Blake2s, ChaChaPoly, Channel, Error, HELLO_LEN, PROLOGUE, WELCOME_LEN, Wiped, X25519,
+};
+use crate::transport::credential::Credential;
+
+/// The steps before the hello.
+pub const BEFORE_HELLO: u8 = 4;
+/// The steps in all.
+pub const STEPS: u8 = 6;
+
+// Places of 32 bytes. Each pair holds the result of the ephemeral key, then that of the static one.
+const WITH_THEIR_EPHEMERAL: usize = 0;
+const EPHEMERAL_SECRET: usize = 3;
+const PUBLIC: usize = 4;
+const WITH_THEIR_STATIC: usize = 6;
+
+/// A handshake under way, in the first 256 bytes of a buffer.
+pub struct Greeting<'a> {
+    credential: &'a Credential,
+    places: &'a mut [[u8; 32]],
+}
+
+type Noise = HandshakeState<LookUp, ChaChaPoly, Blake2s>;
+
+impl<'a> Greeting<'a> {
+    pub fn new(credential: &'a Credential, buffer: &'a mut [u8]) -> Self {
+        Self { credential, places: buffer.as_chunks_mut().0 }
+    }
+
+    pub fn begin(self, rng: &mut impl CryptoRng) {
+        rng.fill_bytes(&mut self.places[EPHEMERAL_SECRET]);
+    }
+
+    /// Does one X25519. The steps from [`BEFORE_HELLO`] on need the aggregator's `welcome`.
+    #[inline(never)]
+    pub fn step(self, step: u8, welcome: &[u8]) -> Result<(), Error> {
+        let ours = usize::from(step % 2);
+        let secret = [&self.places[EPHEMERAL_SECRET], self.credential.secret()][ours];
+        let secret = Wiped::from_slice(secret);
+        let (pair, theirs, refusal) = match step / 2 {
+            0 => {
+                self.places[PUBLIC + ours] = X25519::pubkey(&secret);
+                return Ok(());
+            }
+            1 => (WITH_THEIR_STATIC, self.credential.aggregator_key(), Error::AggregatorKey),
+            _ => {
+                let theirs = welcome.first_chunk().filter(|_| welcome.len() == WELCOME_LEN);
+                (WITH_THEIR_EPHEMERAL, *theirs.ok_or(Error::Unauthentic)?, Error::Unauthentic)
+            }
+        };
+        let shared = X25519::dh(&secret, &theirs).map_err(|()| refusal)?;
+        self.places[pair + ours].copy_from_slice(shared.as_slice());
+        Ok(())
+    }
+
+    /// Writes the hello at the start of the buffer.
+    #[inline(never)]
+    pub fn hello(self) -> Result<(), Error> {
+        let mut noise = self.noise();
+        Self::write(&mut noise, &mut self.places.as_flattened_mut()[..HELLO_LEN])
+    }
+
+    /// Opens the channel, once every step is done.
+    #[inline(never)]
+    pub fn finish(self, welcome: &[u8]) -> Result<Channel, Error> {
+        // The same hello again brings Noise back to where it was.
+        let mut noise = self.noise();
+        Self::write(&mut noise, &mut self.places.as_flattened_mut()[..HELLO_LEN])?;
+        Channel::welcome(&mut noise, welcome)
+    }
+
+    #[inline(never)]
+    fn write(noise: &mut Noise, hello: &mut [u8]) -> Result<(), Error> {
+        noise.write_message(&[], hello).map_err(|_| Error::AggregatorKey)
+    }
+
+    #[inline(never)]
+    fn noise(&self) -> Noise {
+        let theirs = self.credential.aggregator_key();
+        let key = |ours: usize| {
+            let mut key = Wiped::new();
+            let places = [PUBLIC, WITH_THEIR_STATIC, WITH_THEIR_EPHEMERAL];
+            let parts = places.iter().map(|pair| &self.places[pair + ours]).chain([&theirs]);
+            key.as_mut().as_chunks_mut().0.iter_mut().zip(parts).for_each(|(to, from)| *to = *from);
+            Some(key)
+        };
+        Noise::new(patterns::noise_ik(), true, PROLOGUE, key(1), key(0), Some(theirs), None)
+    }
+}
+
+/// X25519 on keys that hold their results: the public key, the secrets shared with the aggregator's
+/// static and ephemeral keys, and that static key, to tell the two apart.
+struct LookUp;
+
+impl DH for LookUp {
+    type Key = Wiped<128>;
+    type Pubkey = [u8; 32];
+    type Output = Wiped<32>;
+
+    fn name() -> &'static str {
+        X25519::name()
+    }
+
+    fn genkey() -> Self::Key {
+        unreachable!("`Greeting::noise` supplies the ephemeral key")
+    }
+
+    fn pubkey(key: &Self::Key) -> Self::Pubkey {
+        key.as_slice().as_chunks().0[0]
+    }
+
+    fn dh(key: &Self::Key, theirs: &Self::Pubkey) -> Result<Self::Output, ()> {
+        let parts = key.as_slice().as_chunks::<32>().0;
+        Ok(Wiped::from_slice(&parts[if *theirs == parts[3] { 1 } else { 2 }]))
+    }
+}

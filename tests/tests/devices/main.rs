@@ -1,0 +1,9 @@
+//! What firmware builds on: the drivers, async flash, sleep and the ready application. The aggregator
+//! is the real one, behind `snow`, on a simulated network and clock.
+
+mod drivers;
+mod mirror;
+mod network;
+mod sleep;
+mod tensors;
+mod world;
