@@ -126,7 +126,7 @@ impl<'a, T: Trainer> Tensors<'a, T> {
 
     /// Declares the metrics that the trainer reports.
     #[must_use]
-    pub fn with_metrics(mut self, metrics: &'a mut [Metric<'a>]) -> Self {
+    pub fn with_metrics(mut self, metrics: &'a mut [Metric]) -> Self {
         self.model.metrics = metrics;
         self
     }

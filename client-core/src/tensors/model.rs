@@ -47,17 +47,17 @@ pub enum Training {
 }
 
 /// A number such as a loss, which a round may ask to have averaged in private beside the tensors.
-pub struct Metric<'a> {
-    pub(super) name: &'a str,
+pub struct Metric {
+    pub(super) name: &'static str,
     /// The values of the update that hold it, if the round asks for it.
     pub(super) digits: Range<usize>,
     pub(super) own: Option<i64>,
     pub(super) mean: Option<f64>,
 }
 
-impl<'a> Metric<'a> {
+impl Metric {
     /// A metric that the trainer will [report](Model::report).
-    pub const fn new(name: &'a str) -> Self {
+    pub const fn new(name: &'static str) -> Self {
         Self { name, digits: 0..0, own: None, mean: None }
     }
 }
@@ -65,7 +65,7 @@ impl<'a> Metric<'a> {
 /// A device's tensors, by name.
 pub struct Model<'a> {
     pub(super) tensors: &'a mut [Tensor<'a>],
-    pub(super) metrics: &'a mut [Metric<'a>],
+    pub(super) metrics: &'a mut [Metric],
     pub(super) weight: u32,
 }
 

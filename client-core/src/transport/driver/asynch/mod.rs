@@ -24,8 +24,9 @@
 //!     let mut mirror = Mirror::new(flash, 0x38000..0x3a000, &mut copy)?;
 //!     let mut driver = TcpDriver::new(socket, delay, entropy, credential, &mut buffer);
 //!     loop {
-//!         let start = |flash| Client::new(flash, &mut workspace, app(), Settings::default());
-//!         let mut client = mirror.start(start).await?;
+//!         let settings = Settings::default();
+//!         let start = mirror.start(|flash| Client::new(flash, &mut workspace, app(), settings));
+//!         let mut client = start.await?;
 //!         while client.is_sound() {
 //!             match driver.advance(&mut client).await {
 //!                 Ok(Event::Sleep { ms }) => driver.sleep(ms).await,
