@@ -149,6 +149,11 @@ fn a_decayed_record_ends_the_round_in_place_of_bringing_an_older_one_back() {
         // A flipped receipt leaves the record whole.
         assert_eq!(stage(&Oracle::open(flash).unwrap()), if bit < 160 * 8 { 5 } else { 3 });
     }
+    let flash = MockFlash::<1024>::erased(2, 1);
+    let mut oracle = Oracle::open(flash.clone()).unwrap();
+    (0..3).for_each(|_| advance(&mut oracle).unwrap());
+    flash.damage(|bytes| bytes[2 * SLOT..3 * SLOT].fill(0));
+    assert_eq!(stage(&Oracle::open(flash).unwrap()), 5);
 }
 
 #[test]

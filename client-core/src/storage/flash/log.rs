@@ -120,6 +120,7 @@ impl<F: NorFlash> Log<F> {
             Some(_) if receipted.0 > newest.0 => Found::Older,
             // Had another value followed, it would have gone to the very next slot.
             Some(offset) if hidden && log.free_slot()? != Some(offset + SLOT) => Found::Older,
+            Some(offset) if log.has_receipt_after(offset)? => Found::Older,
             Some(_) => Found::Newest,
         };
         if found == Found::Newest && newest.0 > receipted.0 {
@@ -127,6 +128,12 @@ impl<F: NorFlash> Log<F> {
             log.write(value)?;
         }
         Ok((log, found))
+    }
+
+    /// Whether a later slot of the same page has any trace of a receipt, and so was once whole.
+    fn has_receipt_after(&mut self, slot: usize) -> Result<bool, Error> {
+        let mut later = Self::slots(slot / Self::PAGE).filter(|&offset| offset > slot);
+        later.try_fold(false, |any, offset| Ok(any || !self.pages.is_blank(offset + BODY, ALIGN)?))
     }
 
     /// Replaces the value. Older ones stay readable until [`Self::purge`].
