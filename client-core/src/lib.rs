@@ -14,6 +14,7 @@
 //!
 //! | layer | job |
 //! |---|---|
+//! | `primitives` | ChaCha20 and X25519: kernels for Cortex-M, and the crates elsewhere |
 //! | `arithmetic` | `Z_q[x]/(x^n+1)` in 32-bit limbs: the NTT and packing, portable and AVX2 |
 //! | `sampling` | `a`, ternary keys, masks and noise, from ChaCha20 |
 //! | `scheme` | `encrypt`, `ext_add`, `partial_decrypt`, `decode`, and numbers to plaintexts |
@@ -37,6 +38,7 @@ extern crate std;
 mod arithmetic;
 mod error;
 mod keys;
+mod primitives;
 mod round;
 mod sampling;
 mod scheme;
@@ -87,5 +89,5 @@ pub mod internals {
         )*};
     }
 
-    expose!(keys scheme wire);
+    expose!(keys primitives scheme wire);
 }

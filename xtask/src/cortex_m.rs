@@ -51,16 +51,21 @@ impl Image {
     /// The application on an nRF52840-DK.
     pub const NRF52840: Self =
         Self { name: "nrf52840", machine: None, features: "nrf52840", ..Self::MPS2 };
-    /// Counts the instructions of the scheme's steps.
-    pub const COUNTER: Self = Self {
-        name: "counter",
-        package: "ringsum-instruments",
-        binary: "counter",
-        features: "",
-        ..Self::MPS2
-    };
+    /// Tests the kernels, and counts their instructions and the scheme's.
+    pub const COUNTER: Self =
+        Self { name: "counter", package: "ringsum-instruments", binary: "counter", ..Self::MPS2 };
     /// A seeded client for rounds of any size and preset.
     pub const PROBE: Self = Self { name: "probe", binary: "probe", ..Self::COUNTER };
+    /// The counter on QEMU's micro:bit.
+    pub const COUNTER_M0: Self = Self {
+        name: "counter-m0",
+        machine: Some("microbit"),
+        target: M0,
+        features: "microbit",
+        ..Self::COUNTER
+    };
+    /// The probe on QEMU's micro:bit.
+    pub const PROBE_M0: Self = Self { name: "probe-m0", binary: "probe", ..Self::COUNTER_M0 };
 }
 
 /// A Rust that can build for Cortex-M.

@@ -8,9 +8,9 @@ use anyhow::{Context, Result, ensure};
 
 use crate::{output, root, setup};
 
-/// Under this option an instruction takes 128 ns of the machine's time, which is more than three
-/// ticks of its timer. So the firmware's stopwatch is exact.
-pub const ICOUNT: [&str; 2] = ["-icount", "shift=7"];
+/// Under this option an instruction takes 256 ns of the machine's time, which is more than four
+/// ticks of either timer. So the firmware's stopwatch is exact.
+pub const ICOUNT: [&str; 2] = ["-icount", "shift=8"];
 
 /// How far a count may grow past the baseline.
 const SLACK: f64 = 1.05;

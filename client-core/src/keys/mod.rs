@@ -14,14 +14,15 @@ pub mod graph;
 mod order;
 pub mod shamir;
 
+pub use crate::primitives::public_key;
 pub use order::is_low_order;
 
+use crate::primitives::{ChaCha20Poly1305, x25519};
 use crate::sampling::secret::{
     BoxKey, DealerSeed, KeySeed, MaskSecret, NoiseSeed, PairSecret, PairSeed, RoundSeed, SealSecret,
 };
-use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit};
+use chacha20poly1305::{AeadInOut, KeyInit};
 use sha3::{Digest as _, Sha3_256};
-use x25519_dalek::{PublicKey, SharedSecret, StaticSecret};
 
 /// The length of an authentication tag, and of a [`Digest`].
 pub const TAG: usize = 16;
@@ -52,20 +53,6 @@ pub fn model_digest(model: &[u8]) -> [u8; 32] {
     Sha3_256::digest(model).into()
 }
 
-fn agree(secret: &[u8; 32], public: &[u8; 32]) -> SharedSecret {
-    StaticSecret::from(*secret).diffie_hellman(&PublicKey::from(*public))
-}
-
-/// The X25519 public key of a secret.
-pub fn public_key(secret: &[u8; 32]) -> [u8; 32] {
-    if cfg!(feature = "std") {
-        PublicKey::from(&StaticSecret::from(*secret)).to_bytes()
-    } else {
-        // Without precomputed tables, the faster way builds one of 1.3 KB on the stack.
-        x25519_dalek::x25519(*secret, x25519_dalek::X25519_BASEPOINT_BYTES)
-    }
-}
-
 /// The hash of an announcement. It binds every key to one round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Context(pub [u8; 32]);
@@ -92,8 +79,8 @@ impl Context {
 
     /// What two seats agree on, from either's mask secret and the other's public key.
     pub fn pair_secret(&self, ours: &MaskSecret, theirs: &[u8; 32], seats: [u32; 2]) -> PairSecret {
-        let (shared, [a, b]) = (agree(ours.expose(), theirs), seats);
-        PairSecret::new(self.between("pair secret", shared.as_bytes(), a.min(b), a.max(b)))
+        let (shared, [a, b]) = (x25519(ours.expose(), theirs), seats);
+        PairSecret::new(self.between("pair secret", &shared, a.min(b), a.max(b)))
     }
 
     /// A pair's seed for this round alone.
@@ -104,7 +91,7 @@ impl Context {
     /// The key of what seat `from` seals to seat `to`, from either's seal secret and the other's
     /// public key.
     pub fn box_key(&self, ours: &SealSecret, theirs: &[u8; 32], from: u32, to: u32) -> BoxKey {
-        BoxKey::new(self.between("box", agree(ours.expose(), theirs).as_bytes(), from, to))
+        BoxKey::new(self.between("box", &x25519(ours.expose(), theirs), from, to))
     }
 
     /// As [`Self::box_key`], within a standing cohort.

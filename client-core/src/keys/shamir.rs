@@ -1,8 +1,8 @@
 //! Shamir sharing over GF(2^8), each byte on its own, in constant time and constant memory.
 
+use crate::primitives::ChaCha20;
 use crate::sampling::secret::DealerSeed;
-use chacha20::ChaCha20;
-use chacha20::cipher::{KeyIvInit, StreamCipher};
+use cipher::{KeyIvInit, StreamCipher};
 
 /// The most shares that a secret can have: one for each non-zero element of the field.
 pub const MAX_SHARES: u16 = 255;

@@ -1,10 +1,10 @@
 //! Seeds to polynomials, through ChaCha20. `docs/formats/ring.md` gives the exact bits.
 
-use chacha20::cipher::{StreamCipher, StreamCipherSeek};
-use chacha20::{ChaCha20, KeyIvInit};
+use cipher::{KeyIvInit, StreamCipher, StreamCipherSeek};
 
 use crate::arithmetic::params::STRIP;
 use crate::arithmetic::ring::{BATCH, Kernel, Modulus, NOISE_STRIP_BYTES, Scratch};
+use crate::primitives::ChaCha20;
 use crate::sampling::secret::{KeySeed, NoiseSeed};
 
 /// No noise value is larger in size than this, the paper's `B`.

@@ -4,7 +4,8 @@ use bytemuck::must_cast_slice;
 
 use super::{BATCH_VALUES, Batch, Plain, batches, limbs};
 use crate::arithmetic::params::{MAX_LIMBS, Params, STRIP};
-use crate::arithmetic::ring::{Factor, Modulus, Scratch, ntt, wipe};
+use crate::arithmetic::ring::{Factor, Modulus, Scratch, ntt};
+use crate::primitives::word::wipe;
 use crate::sampling::sample::{self, Noise, Stream};
 use crate::sampling::secret::{KeySeed, NoiseSeed, PairSeed};
 

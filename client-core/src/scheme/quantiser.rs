@@ -1,6 +1,6 @@
 //! `f32` to plaintexts in integer arithmetic: as quick without an FPU, and in constant time.
 
-use crate::arithmetic::ring::sign_mask;
+use crate::primitives::word::sign_mask;
 
 const INFINITY: i32 = f32::INFINITY.to_bits() as i32;
 /// The bits of an `f32` below its exponent.

@@ -5,13 +5,13 @@
 //! frame per message, in place. On TCP, each message follows its length as a big-endian `u16`.
 
 use blake2::{Blake2s256, Digest};
-use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit, Nonce};
+use chacha20poly1305::{AeadInOut, KeyInit, Nonce};
 use noise_protocol::{Cipher, CipherState, DH, HandshakeState, Hash, U8Array, patterns};
 use rand_core::CryptoRng;
 use subtle::ConstantTimeEq;
-use x25519_dalek::{X25519_BASEPOINT_BYTES, x25519};
 use zeroize::Zeroizing;
 
+use crate::primitives::{ChaCha20Poly1305, public_key, x25519};
 use crate::transport::credential::Credential;
 
 /// The Noise protocol name.
@@ -172,11 +172,11 @@ impl DH for X25519 {
     }
 
     fn pubkey(key: &Self::Key) -> Self::Pubkey {
-        x25519(*key.0, X25519_BASEPOINT_BYTES)
+        public_key(&key.0)
     }
 
     fn dh(key: &Self::Key, public: &Self::Pubkey) -> Result<Self::Output, ()> {
-        let shared = Zeroizing::new(x25519(*key.0, *public));
+        let shared = x25519(&key.0, public);
         // A point of small order gives zero whatever our key is.
         if shared.ct_eq(&[0; 32]).into() { Err(()) } else { Ok(Wiped(shared)) }
     }
@@ -275,7 +275,7 @@ mod tests {
     const AGGREGATOR_SECRET: [u8; 32] = [7; 32];
 
     fn credential() -> Credential {
-        Credential::new([3; 32], x25519(AGGREGATOR_SECRET, X25519_BASEPOINT_BYTES))
+        Credential::new([3; 32], public_key(&AGGREGATOR_SECRET))
     }
 
     /// Starts a handshake, and has `snow` answer it with `verdict`.

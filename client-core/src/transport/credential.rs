@@ -7,7 +7,6 @@
 //! | "RSCR" | version | client's secret | aggregator's key | CRC-32 |
 //! ```
 
-use x25519_dalek::{X25519_BASEPOINT_BYTES, x25519};
 use zeroize::Zeroizing;
 
 use crate::transport::link::CRC;
@@ -76,7 +75,7 @@ impl Credential {
 
     /// The public key by which the aggregator knows this client.
     pub fn public_key(&self) -> [u8; 32] {
-        x25519(*self.secret, X25519_BASEPOINT_BYTES)
+        crate::primitives::public_key(&self.secret)
     }
 
     /// The public key of the only aggregator that this client talks to.

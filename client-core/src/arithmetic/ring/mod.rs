@@ -8,10 +8,10 @@ mod avx2;
 mod modulus;
 pub(crate) mod ntt;
 mod portable;
-mod word;
 
 pub(crate) use modulus::{Factor, Modulus, WideFactor};
-pub(crate) use word::sign_mask;
+
+use crate::primitives::word::wipe;
 
 /// Values travel in strips of this many. A strip packs into whole words at any limb width.
 pub const STRIP: usize = 32;
@@ -142,17 +142,5 @@ impl<T: bytemuck::Pod, const N: usize> Drop for Scratch<T, N> {
     #[inline(always)]
     fn drop(&mut self) {
         wipe(bytemuck::cast_slice_mut(&mut self.0));
-    }
-}
-
-/// Zeroes `secret` in a way that the compiler cannot leave out.
-#[inline(always)]
-pub(crate) fn wipe(secret: &mut [u32]) {
-    // `memset` is far quicker than single stores on a host, and slower on a device.
-    if cfg!(target_os = "none") {
-        secret.iter_mut().for_each(zeroize::Zeroize::zeroize);
-    } else {
-        secret.fill(0);
-        zeroize::optimization_barrier(secret);
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! Only [`Modulus::new`] divides, and only exponents steer a branch. Both are public.
 
-use super::word;
 use crate::arithmetic::ring::STRIP;
+use crate::primitives::word;
 
 /// A multiplier `x`, held as `x·R mod p` within `±p/2`.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

@@ -1,8 +1,9 @@
 //! The kernel that runs anywhere, written with a Cortex-M4 in mind. [`Kernel`](super::Kernel)
 //! says what each function does.
 
-use super::{Factor, Modulus, NOISE_STRIP_BYTES, Scratch, WideFactor, word};
+use super::{Factor, Modulus, NOISE_STRIP_BYTES, Scratch, WideFactor};
 use crate::arithmetic::ring::STRIP;
+use crate::primitives::word;
 
 /// How to read and write a group: eight residues, in as many bytes as each has bits.
 struct Codec {
