@@ -8,8 +8,8 @@ Examples:
   ringsum revoke sensor-17 sensor-40 --state /var/lib/ringsum
 
 It works whether or not the server runs. A running server disconnects the client at once, and the
-round goes on as if it were lost. Under --policy resilient, an update that it had already sent whole
-still counts.";
+round goes on without it. Its update is left out, unless the roster was already fixed: that can
+never change.";
 
 /// Withdraw clients' credentials
 #[derive(Debug, clap::Args)]

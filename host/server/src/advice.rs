@@ -1,12 +1,15 @@
 //! What the operator is told of a round beyond the facts: its dangers, and the ways out.
 
-use ringsum_aggregator::{Abort, ClientId, Loss, Phase, Status};
+use ringsum_aggregator::{Abort, ClientId, Loss, Phase, Plan, Status};
 use ringsum_client::Announcement;
 
-use super::Hub;
+use super::{Hub, store::Record};
 
 /// The most names in one message.
 const NAMED: usize = 10;
+
+const TRAIN_AGAIN: &str = "Its sum may have been open to the server, so have the clients train \
+    again: a second sum of the same updates, less one, gives that one away";
 
 /// Why a round was aborted, with whose absence caused it and the option that would have helped.
 pub(super) fn abort(
@@ -16,6 +19,9 @@ pub(super) fn abort(
     absent: &[ClientId],
 ) -> Option<String> {
     let mut text = status.abort?.to_string();
+    if status.train_again {
+        text += &format!(". {TRAIN_AGAIN}");
+    }
     let (Abort::TooFewClients { .. } | Abort::TooFewNeighbours { .. } | Abort::Disconnected) =
         status.abort?
     else {
@@ -29,7 +35,7 @@ pub(super) fn abort(
             absent.len()
         );
         if came >= round.terms().min_roster as usize {
-            text += &format!("plan for those online with --clients {came}, ");
+            text += &format!("plan for those online with --sample {came} or --clients {came}, ");
             text += "raise --lost, or ";
         }
         text += "wait longer with --join-deadline";
@@ -44,6 +50,20 @@ pub(super) fn abort(
         }
     }
     Some(text)
+}
+
+/// What makes a round less private than it looks.
+pub(super) fn privacy(record: &Record, plan: &Plan) -> impl Iterator<Item = String> + use<> {
+    let (seats, invited) = (plan.clients(), record.invited);
+    let race = ((seats as usize) < invited).then(|| {
+        format!(
+            "{invited} clients may take {seats} seats, and the first to arrive get them, so a \
+             prompt few that collude can surround the others; --sample {seats} draws them at random"
+        )
+    });
+    let repeat =
+        record.follows_abort.map(|last| format!("round {last} was aborted. {TRAIN_AGAIN}"));
+    race.into_iter().chain(repeat)
 }
 
 /// What stands in the way of the newest round's clients.

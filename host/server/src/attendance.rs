@@ -6,13 +6,17 @@ use super::{Registry, store::Record};
 
 /// The clients that a round is for, in order, if it is not for all.
 pub(super) fn listed(spec: &Spec) -> Option<Vec<ClientId>> {
-    let is_weighted =
-        |id: &_| spec.public_weights.is_empty() || spec.public_weights.contains_key(id);
-    match &spec.standing {
-        Standing::Resume(cohort) => Some(cohort.members().filter(is_weighted).collect()),
-        _ if !spec.public_weights.is_empty() => Some(spec.public_weights.keys().copied().collect()),
+    let cohort = match &spec.standing {
+        Standing::Resume(cohort) => Some(cohort.members().collect()),
         _ => None,
-    }
+    };
+    let weighted = spec.public_weights.keys().copied().collect::<Vec<_>>();
+    let only = spec.only.as_ref().map(|only| only.iter().copied().collect());
+    let lists = [cohort, Some(weighted).filter(|ids| !ids.is_empty()), only];
+    lists.into_iter().flatten().reduce(|mut all, others| {
+        all.retain(|id| others.binary_search(id).is_ok());
+        all
+    })
 }
 
 /// Those of the invited that neither joined nor declined, in order. The revoked are left out.

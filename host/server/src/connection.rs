@@ -6,7 +6,7 @@ use std::{io, net::SocketAddr, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use ringsum_client::{
     channel::{HELLO_LEN, PROLOGUE, PROTOCOL, TAG_LEN, WELCOME_LEN},
-    internals::wire::{HEADER, Reply, Request, Say},
+    internals::wire::{Request, Say},
 };
 use ringsum_service::lobby::Guest;
 use snow::{HandshakeState, TransportState};
@@ -21,6 +21,7 @@ use tracing::{debug, warn};
 use super::{
     Hub,
     gate::{Fate, NoPlace, Presence},
+    hub::Reply,
     metrics::Refusal,
 };
 
@@ -186,10 +187,7 @@ impl Connection<'_> {
         client: u64,
         round: u64,
     ) -> Result<(), End> {
-        let mut wait = vec![0; HEADER];
-        let len = Reply { round, say: Say::Wait }.emit(&mut wait);
-        wait.truncate(len);
-        self.send(seal(noise, wait)?).await?;
+        self.send(seal(noise, Reply::bare(round, Say::Wait).frame)?).await?;
         self.frame(noise, self.hub.limits.timeout).await?;
         self.hub.gate.note_clone(client);
         warn!(

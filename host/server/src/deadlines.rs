@@ -60,6 +60,13 @@ impl DeadlineSeconds {
         ]
     }
 
+    /// Has the first phase wait for clients that are asleep, unless its deadline was given.
+    pub(super) fn wait_for_sleepers(&self, deadlines: &mut Deadlines, asleep_for: Duration) {
+        if self.join.or(self.each).is_none() {
+            deadlines.join += asleep_for;
+        }
+    }
+
     /// Fills in the defaults, which give a small device time for each of its neighbours.
     pub(super) fn resolve(&self, plan: &Plan) -> Result<Deadlines, Error> {
         for (option, seconds) in self.given() {

@@ -50,7 +50,7 @@ async fn run(hub: &Arc<Hub>, session: &Arc<Session>) -> Result<(), Error> {
                 hub.metrics.spend(last, since.elapsed());
             }
             report(hub, session)?;
-            hub.changes.send_replace(());
+            hub.changes.send_replace(Instant::now());
         }
         let wake = match phase {
             _ if phase.is_over() => return Ok(()),

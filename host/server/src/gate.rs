@@ -168,6 +168,14 @@ impl Gate {
         self.clients().due.insert(client, Instant::now() + pause);
     }
 
+    /// The time until the last of the sleepers that `counts` is due.
+    pub fn asleep_for(&self, counts: impl Fn(u64) -> bool) -> Duration {
+        let clients = self.clients();
+        let last =
+            clients.due.iter().filter(|(client, _)| counts(**client)).map(|(_, due)| due).max();
+        last.map_or(Duration::ZERO, |due| due.saturating_duration_since(Instant::now()))
+    }
+
     /// The clients that are connected, or were sent away and are not overdue, in no order.
     pub fn online(&self) -> Vec<u64> {
         let Clients { connected, due, .. } = &mut *self.clients();

@@ -7,19 +7,22 @@ use std::{
 };
 
 use ringsum_aggregator::{
-    self as aggregator, Answer, Area, Standing, addressed, answer_without_round,
+    self as aggregator, Answer, Area, Phase, Round, addressed, answer_without_round,
 };
-use ringsum_client::internals::wire::{Ask, Request};
+use ringsum_client::{
+    Ending,
+    internals::wire::{self, Ask, Request, Say},
+};
 use tokio::{sync::watch, task::JoinSet, time::timeout_at};
 use tracing::{error, info, warn};
 
 use super::{
-    Directory, Error, Limits, Registry, blocking,
+    Directory, Error, Limits, Registry, attendance, blocking,
     driver::drive,
     gate::Gate,
     metrics::{Metrics, Refusal},
     session::Session,
-    staging,
+    sleep, staging,
     store::{Record, Store},
 };
 
@@ -38,8 +41,8 @@ pub struct Hub {
     pub(super) registry: Registry,
     pub(super) gate: Gate,
     pub(super) metrics: Metrics,
-    /// Signals each new round and each new phase, once it is durable.
-    pub(super) changes: watch::Sender<()>,
+    /// Signals each new round and each new phase, once it is durable, and holds when that was.
+    pub(super) changes: watch::Sender<Instant>,
     /// Held while a round is opened, or its record changed.
     pub(super) opening: Mutex<()>,
     rounds: Mutex<Rounds>,
@@ -64,6 +67,16 @@ pub(super) struct Reply {
     pub idle: bool,
 }
 
+impl Reply {
+    /// One that has no records.
+    pub fn bare(round: u64, say: Say<'_>) -> Self {
+        let mut frame = vec![0; wire::HEADER];
+        let len = wire::Reply { round, say }.emit(&mut frame);
+        frame.truncate(len);
+        Self { frame, idle: false }
+    }
+}
+
 impl Hub {
     /// Opens the database, and takes up the newest round if it had not ended.
     pub(super) fn load(directory: Directory, limits: Limits) -> Result<Arc<Self>, Error> {
@@ -75,7 +88,7 @@ impl Hub {
             limits,
             store,
             metrics: Metrics::default(),
-            changes: watch::Sender::new(()),
+            changes: watch::Sender::new(Instant::now()),
             opening: Mutex::new(()),
             rounds: Mutex::new(Rounds { kept, answering: BTreeMap::new() }),
             drivers: Mutex::default(),
@@ -113,7 +126,13 @@ impl Hub {
     ) -> Result<Reply, Refusal> {
         let (mut changes, asked) = (self.changes.subscribe(), tokio::time::Instant::now());
         let (frame, mut reply) = (narrow(frame, self.limits.max_frame), Vec::new());
-        self.note_last_round(client, &frame);
+        match Request::parse(&frame) {
+            Ok(Request { ask: Ask::When, .. }) => return self.send_to_sleep(client),
+            Ok(Request { round, ask: Ask::Poll { live: false, .. }, .. }) => {
+                self.note_last_round(client, round);
+            }
+            _ => {}
+        }
         loop {
             let session = self.answering(addressed(&frame));
             let (answer, ticket) = match &session {
@@ -131,6 +150,11 @@ impl Hub {
             {
                 continue;
             }
+            if let Ok(wire::Reply { round, say: Say::Ended(Ending::Damaged) }) =
+                wire::Reply::parse(&reply)
+            {
+                error!(round, client = self.registry.name(client), "the stored result is damaged");
+            }
             // Thousands can wait for one sync, so none keeps its upload meanwhile.
             drop(frame);
             if let Some((session, ticket)) = session.zip(ticket) {
@@ -140,11 +164,19 @@ impl Hub {
         }
     }
 
+    /// Tells a client when to come back, and expects it then.
+    fn send_to_sleep(&self, client: u64) -> Result<Reply, Refusal> {
+        let ask = |session: Arc<Session>| session.with(|round, _| round.return_in(client));
+        let asked = self.answering(None).map(ask).transpose().map_err(|_| Refusal::Storage)?;
+        let (quiet, patience) = (self.changes.borrow().elapsed(), asked.and_then(|asked| asked.0));
+        let pause = sleep::pause(quiet, patience, self.limits.sleep);
+        self.gate.expect(client, pause);
+        Ok(Reply::bare(0, Say::Later { ms: pause.as_millis().try_into().unwrap_or(u32::MAX) }))
+    }
+
     /// A client that is ahead of the server shows that the state directory is an old copy.
-    fn note_last_round(&self, client: u64, frame: &[u8]) {
-        if let Ok(Request { round, ask: Ask::Poll { live: false, .. }, .. }) = Request::parse(frame)
-            && (self.newest() + 1..HIGHEST_NUMBER).contains(&round)
-        {
+    fn note_last_round(&self, client: u64, round: u64) {
+        if (self.newest() + 1..HIGHEST_NUMBER).contains(&round) {
             let mut furthest = lock(&self.furthest);
             *furthest = furthest.max(Some((round, client)));
         }
@@ -209,7 +241,12 @@ impl Hub {
                 ),
             })
         })?;
-        Session::restore(number, record, number == newest, &self.directory.rounds(), &self.store)
+        // Only the newest may go on, and it must hear of revocations before it does.
+        let resume = |round: &mut Round, now| match number == newest {
+            true => self.apply_registry(round, now, &[]),
+            false => round.abort(),
+        };
+        Session::restore(number, record, &self.directory.rounds(), &self.store, resume)
     }
 
     /// Whether the operator has deleted a round's result.
@@ -237,6 +274,7 @@ impl Hub {
             rounds.answering.pop_first();
         }
         drop(rounds);
+        self.reconcile(&[]);
         if let Err(error) = self.prune() {
             error!(%error, "old rounds stay for now");
         }
@@ -282,24 +320,27 @@ impl Hub {
     pub(super) fn reconcile(&self, just_revoked: &[u64]) {
         let Some(session) = self.answering(None) else { return };
         // If this is lost, the deadline does the same.
-        let _ = session.with(|round, now| {
-            let mut known = just_revoked.to_vec();
-            known.extend(round.status().clients.iter().map(|status| status.client));
-            known.extend(round.spec().public_weights.keys());
-            if let Standing::Resume(cohort) = &round.spec().standing {
-                known.extend(cohort.members());
-            }
-            let revoked: BTreeSet<_> =
-                known.into_iter().filter(|&id| self.registry.is_revoked(id)).collect();
-            // The round counts a revoked client as having answered.
-            let enrolled = (self.registry.enrolled() + revoked.len()) as u32;
-            round.set_enrolled(enrolled.max(round.plan().clients()));
-            revoked.into_iter().for_each(|client| round.expel(client, now));
-        });
+        let _ = session.with(|round, now| self.apply_registry(round, now, just_revoked));
+    }
+
+    fn apply_registry(&self, round: &mut Round, now: Duration, just_revoked: &[u64]) {
+        if round.phase().is_over() {
+            return;
+        }
+        let mut known = just_revoked.to_vec();
+        known.extend(round.status().clients.iter().map(|status| status.client));
+        if round.phase() == Phase::Join {
+            known.extend(attendance::listed(round.spec()).unwrap_or_default());
+        }
+        let revoked: BTreeSet<_> =
+            known.into_iter().filter(|&id| self.registry.is_revoked(id)).collect();
+        // The round counts a revoked client as having answered.
+        let enrolled = (self.registry.enrolled() + revoked.len()) as u32;
+        round.set_enrolled(enrolled.max(round.plan().clients()));
+        revoked.into_iter().for_each(|client| round.revoke(client, now));
     }
 
     fn spawn_driver(self: &Arc<Self>, session: Arc<Session>) {
-        self.reconcile(&[]);
         let mut drivers = lock(&self.drivers);
         while drivers.try_join_next().is_some() {}
         drivers.spawn(drive(self.clone(), session));

@@ -4,7 +4,7 @@
 //! |---|---|---|
 //! | disk | `directory`, `store`, `staging`, `registry` | keys, the database, each round's files, who is enrolled |
 //! | round | `clock`, `session`, `driver` | one round, whose news leaves only once it is durable |
-//! | hub | `hub`, `operator`, `request`, `deadlines` | all rounds, and what can be asked of them |
+//! | hub | `hub`, `operator`, `request`, `seating`, `deadlines`, `sleep` | all rounds, and what can be asked of them |
 //! | reports | `status`, `attendance`, `advice`, `metrics` | what the operator is told |
 //! | ports | `gate`, `connection`, `http` | who is connected; Noise for clients, HTTP for the operator |
 //!
@@ -30,7 +30,9 @@ pub mod options;
 mod registry;
 mod remote;
 mod request;
+mod seating;
 mod session;
+mod sleep;
 mod staging;
 mod status;
 mod store;

@@ -44,6 +44,10 @@ pub struct Limits {
     /// How long a client may stay connected without a word
     #[arg(long, value_name = "SECONDS", default_value = "600", value_parser = parse_seconds)]
     pub idle_timeout: Duration,
+
+    /// The longest that a device is told to sleep while it waits for a round
+    #[arg(long, value_name = "SECONDS", default_value = "900", value_parser = parse_sleep)]
+    pub sleep: Duration,
 }
 
 impl Default for Limits {
@@ -79,6 +83,13 @@ fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     match text.parse() {
         Ok(seconds @ 0.001..=1e7) => Ok(Duration::from_secs_f64(seconds)),
         _ => Err("give seconds from 0.001 to 10000000"),
+    }
+}
+
+fn parse_sleep(text: &str) -> Result<Duration, &'static str> {
+    match text.parse() {
+        Ok(seconds @ 0.0..=604_800.0) => Ok(Duration::from_secs_f64(seconds)),
+        _ => Err("give seconds from 0 to 604800, which is a week"),
     }
 }
 

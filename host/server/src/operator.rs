@@ -10,7 +10,7 @@ use ringsum_service::metrics::Exposition;
 use tracing::{info, warn};
 
 use super::{
-    Error, Hub, Member, RoundRequest, RoundStatus, blocking,
+    Error, Hub, Member, RoundRequest, RoundStatus, advice, attendance, blocking,
     directory::fresh_secret,
     hub::{HIGHEST_NUMBER, lock},
     session::Session,
@@ -97,7 +97,10 @@ impl Hub {
             )));
         }
         let number = self.next_number(request.number)?;
-        let spec = request.spec(self, number, model)?;
+        let mut spec = request.spec(self, number, model)?;
+        let listed = attendance::listed(&spec);
+        let is_invited = |id| listed.as_ref().is_none_or(|ids| ids.binary_search(&id).is_ok());
+        request.deadlines.wait_for_sleepers(&mut spec.deadlines, self.gate.asleep_for(is_invited));
         let staged = spec.staged_bytes(Area::Uploads) + spec.staged_bytes(Area::Result);
         if staged > self.limits.max_staged_bytes {
             return Err(Error::TooLarge(format!(
@@ -106,19 +109,41 @@ impl Hub {
                 self.limits.max_staged_bytes
             )));
         }
-        let (seats, values) = (spec.plan.clients(), spec.plan.values());
+        let plan = spec.plan.clone();
+        let (seats, values) = (plan.clients(), plan.values());
         let opened_at = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
         let record = Record {
             opened_at,
             sum: request.options.sum,
             last_client: self.registry.last(),
+            invited: listed.map_or(self.registry.enrolled(), |listed| listed.len()),
+            follows_abort: self.last_exposure()?,
             deleted: false,
         };
         let session = Session::open(spec, record, &self.directory.rounds(), &self.store)?;
         info!(round = number, seats, values, staged, "round opened");
         self.gate.crowding(seats as usize).inspect(|advice| warn!(round = number, "{advice}"));
+        for warning in advice::privacy(&session.record, &plan) {
+            warn!(round = number, "{warning}");
+        }
         self.launch(session);
         Ok(number)
+    }
+
+    /// The round after which clients must train again, unless one has been done since.
+    fn last_exposure(&self) -> Result<Option<u64>, Error> {
+        // Of a round whose journal is lost, the worst must be assumed.
+        let Some(last) = self.answering(Some(self.newest())) else {
+            return Ok(self.numbers().last().copied());
+        };
+        let aborted = |round: &mut Round, _| {
+            (round.phase() == Phase::Aborted).then(|| round.status().train_again)
+        };
+        Ok(match last.with(aborted)?.0 {
+            Some(true) => Some(last.number),
+            Some(false) => last.record.follows_abort,
+            None => None,
+        })
     }
 
     /// The number for a new round: the one `wanted`, or the next.

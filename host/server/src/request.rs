@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ringsum_aggregator::{Cohort, Plan, Spec, Standing};
 use serde::{Deserialize, Serialize};
 
-use super::{DeadlineSeconds, Error, Hub, check_model};
+use super::{DeadlineSeconds, Error, Hub, check_model, seating};
 use crate::options::RoundOptions;
 use ringsum_tensors::{files::Layout, update::Description};
 
@@ -20,6 +20,12 @@ pub struct RoundRequest {
     pub options: RoundOptions,
     /// The seats. The default is one for each client that may join.
     pub clients: Option<u32>,
+    /// Seats for this many clients, drawn at random from those online.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sample: Option<u32>,
+    /// The names of the only clients that may join, or be drawn.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub only: Option<Vec<String>>,
     /// The largest weight. The default is 1, or the largest public weight.
     pub max_weight: Option<u32>,
     /// Each client's public weight, by name. If there are any, only these clients may join.
@@ -54,6 +60,8 @@ impl RoundRequest {
             layout,
             options: RoundOptions::default(),
             clients: None,
+            sample: None,
+            only: None,
             max_weight: None,
             public_weights: BTreeMap::new(),
             output_client: None,
@@ -83,9 +91,10 @@ impl RoundRequest {
         let weight = |(name, &weight): (&String, _)| Ok((hub.registry.id(name)?, weight));
         let public_weights = self.public_weights.iter().map(weight).collect::<Result<_, _>>()?;
         let (standing, enrolled) = (self.standing(hub)?, hub.registry.enrolled() as u32);
+        let only = seating::choose(self, hub)?;
         let seats = self.clients.unwrap_or(match (&standing, self.public_weights.len()) {
             (Standing::Resume(cohort), _) => cohort.seats(),
-            (_, 0) => enrolled,
+            (_, 0) => only.as_ref().map_or(enrolled, |only| only.len() as u32),
             (_, weighted) => weighted as u32,
         });
 
@@ -114,6 +123,7 @@ impl RoundRequest {
         spec.public_weights = public_weights;
         spec.output_client = self.output_client.as_ref().map(|n| hub.registry.id(n)).transpose()?;
         spec.standing = standing;
+        spec.only = only;
         spec.check().map_err(invalid)?;
         Ok(spec)
     }
@@ -142,7 +152,7 @@ impl RoundRequest {
                     invalid("there is no standing cohort; finish a round with `--standing found`")
                 })?;
                 Standing::Resume(Cohort::from_bytes(&stored).map_err(|error| {
-                    Error::Storage(format!(
+                    Error::Damaged(format!(
                         "the standing cohort is damaged ({error}); found another"
                     ))
                 })?)

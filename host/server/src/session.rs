@@ -71,26 +71,22 @@ impl Session {
         begin().or_else(|error| staging::remove(dir, number).and(Err(error)))
     }
 
-    /// Takes a round up where the disk has it. Only the newest may go on; any other is aborted.
+    /// Takes a round up where the disk has it. `resume` has it before anything is stored.
     pub fn restore(
         number: u64,
         record: Record,
-        newest: bool,
         dir: &Path,
         store: &Store,
+        resume: impl FnOnce(&mut Round, Duration),
     ) -> Result<Self, Error> {
         let files = Files::open(dir, number)?;
-        if newest {
-            files.forget_cache();
-        }
+        files.forget_cache();
         let restored = Round::restore(store.journal(number)?, Duration::ZERO, &files);
         let mut round = restored.map_err(|error| match error {
             aggregator::Error::Journal(_) => Error::NotFound(format!("round {number}: {error}")),
             other => files.blame(other),
         })?;
-        if !newest {
-            round.abort();
-        }
+        resume(&mut round, Duration::ZERO);
         let session = Self::new(round, record, files);
         session.commit(store)?;
         Ok(session)

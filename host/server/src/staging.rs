@@ -1,6 +1,7 @@
 //! A round's two files: what clients sent, and the result.
 
 use std::{
+    fmt::Display,
     fs::{self, File},
     io,
     os::unix::fs::FileExt,
@@ -93,7 +94,18 @@ impl Files {
 
     /// Names these files in an error that is theirs.
     pub fn blame(&self, error: ringsum_aggregator::Error) -> Error {
+        // While a round runs it deals with damage itself, so only a result's comes this far.
+        let damaged = |what: &dyn Display| {
+            Error::Damaged(format!("{}: {what}; a backup may have it", self.result.path.display()))
+        };
+        let is_missing = |error: &io::Error| {
+            matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
+        };
         match error {
+            ringsum_aggregator::Error::Damaged(damage) => damaged(&damage),
+            ringsum_aggregator::Error::Staging(error) if is_missing(&error) => {
+                damaged(&"it is missing, or cut short")
+            }
             ringsum_aggregator::Error::Staging(error) => {
                 Error::io("use", &self.uploads.path.with_extension("*"), &error)
             }

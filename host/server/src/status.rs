@@ -24,6 +24,10 @@ pub struct RoundStatus {
     pub phase: Phase,
     /// Why it was aborted, if it was.
     pub abort: Option<String>,
+    /// Whether it was aborted when its sum may have been open, so that its updates must not be
+    /// sent again.
+    #[serde(default)]
+    pub train_again: bool,
     /// When it was opened, in seconds since 1970.
     pub opened_at: u64,
     /// The time left in this phase, if it has a deadline.
@@ -65,7 +69,10 @@ pub struct RoundStatus {
     pub neighbours: u32,
     /// How many of them must survive.
     pub threshold: u32,
-    /// What slows the round down, and what to do about it.
+    /// The fewest clients that, together with the server, could read an update in a full round.
+    #[serde(default)]
+    pub colluders: u32,
+    /// What slows the round down or weakens it, and what to do about it.
     pub warnings: Vec<String>,
     /// Each client that joined or declined, in the order of enrolment.
     pub clients: Vec<ClientStatus>,
@@ -144,6 +151,7 @@ impl Snapshot {
             warnings.extend(hub.fault().map(|fault| fault.to_string()));
             warnings.extend(hub.gate.crowding(plan.clients() as usize));
         }
+        warnings.extend(advice::privacy(record, plan));
         if number == hub.newest() {
             warnings.extend(advice::fleet(hub, number));
         }
@@ -151,6 +159,7 @@ impl Snapshot {
             round: number,
             phase: status.phase,
             abort: advice::abort(hub, announcement, status, &absent),
+            train_again: status.train_again,
             opened_at: record.opened_at,
             seconds_left: self.time_left.map(|time| time.as_secs_f64()),
             seats: plan.clients(),
@@ -170,6 +179,7 @@ impl Snapshot {
             q_bits: plan.q_bits(),
             neighbours: plan.neighbours(),
             threshold: plan.threshold(),
+            colluders: plan.colluders(),
             warnings,
             clients,
         }

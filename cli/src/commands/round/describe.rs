@@ -37,13 +37,24 @@ pub fn describe(status: &RoundStatus, everyone: bool, out: &mut impl Write) -> i
             writeln!(out, ", {answered} of {expected} answered, {lost} lost{left}")?;
         }
     }
+    if status.colluders > 0 && (everyone || !phase.is_over()) {
+        let colluders = status.colluders;
+        writeln!(
+            out,
+            "  it takes {colluders} clients, colluding with the server, to read an update"
+        )?;
+    }
     let listed = || status.clients.iter().filter(|client| everyone || client.lost.is_some());
     let width = listed().map(|client| client.name.chars().count()).max().unwrap_or(0);
     for client in listed() {
         write!(out, "  {:width$}  ", client.name)?;
         match &client.lost {
             Some(why) if client.on_roster => {
-                writeln!(out, "lost in {}, after its upload: {why}", client.phase)?;
+                writeln!(
+                    out,
+                    "lost in {}, after its upload: {why}; its update counts",
+                    client.phase
+                )?;
             }
             Some(why) => writeln!(out, "lost in {}: {why}", client.phase)?,
             None if phase.is_over() => writeln!(out, "{phase}")?,

@@ -19,7 +19,7 @@ use open::Open;
 const EXAMPLES: &str = "\
 Examples:
   ringsum round open --like update.npy --out mean.npy    open a round, follow it, save the mean
-  ringsum round open --model global.safetensors --clients 1000 --max-weight 5000
+  ringsum round open --model global.safetensors --sample 1000 --max-weight 5000
   ringsum round status --clients
   ringsum round result --out mean.safetensors
   ringsum round abort";

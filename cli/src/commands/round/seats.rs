@@ -7,9 +7,16 @@ use crate::server::{RoundRequest, StandingRole};
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Who takes part", about = None, long_about = None)]
 pub struct Seats {
-    /// The number of seats; those left empty count as lost [default: everyone who may join]
+    /// Seats for the first to arrive; those left empty count as lost [default: everyone who may
+    /// join]
     #[arg(long, value_name = "N")]
     clients: Option<u32>,
+    /// Seats for this many clients, drawn at random from those online
+    #[arg(long, value_name = "N", conflicts_with = "clients")]
+    sample: Option<u32>,
+    /// Seats for these clients alone; with --sample, draw from these
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    only: Option<Vec<String>>,
     /// The largest weight that a client may give its update [default: 1]
     #[arg(long, value_name = "W")]
     max_weight: Option<u32>,
@@ -32,6 +39,8 @@ impl Seats {
             }
         }
         request.clients = self.clients;
+        request.sample = self.sample;
+        request.only = self.only;
         request.max_weight = self.max_weight;
         request.output_client = self.output_client;
         request.standing = self.standing;

@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::peer::{Counts, Peer, complete, sums};
+use ringsum_aggregator::Phase;
+use ringsum_client::{Ending, Outcome};
+
+use super::peer::{Counts, Peer, complete, reach, sums};
 use super::served::{Served, serve};
 use super::stored::{copy, fixture};
 use crate::scratch::Scratch;
@@ -128,4 +131,26 @@ fn a_start_deletes_only_what_the_database_accounts_for() {
     assert!(!spent.iter().any(|path| path.exists()) && foreign.iter().all(|path| path.exists()));
     served.process.await_log("0.result");
     assert_eq!(sums(&served, 1), Counts::sum(0..5));
+}
+
+#[test]
+fn a_damaged_result_reaches_nobody_and_is_kept() {
+    let served = Served::new(3);
+    let mut peers = Peer::all(&served, 3);
+    served.remote().open(&Counts::request(), &[]).unwrap();
+    reach(&served, &mut peers, Phase::Sum);
+    served.run("round status --wait");
+    let path = served.path("ringsum-state/rounds/1.result");
+    let whole = fs::read(&path).unwrap();
+    let mut flipped = whole.clone();
+    flipped[whole.len() / 2] ^= 16;
+    fs::write(&path, flipped).unwrap();
+    served.refuse("round result --out out.npy", "1.result: the stored result is damaged");
+    complete(&served, &mut peers[..1]);
+    assert_eq!(peers[0].outcome, Some(Outcome::Ended(Ending::Damaged)));
+    served.process.await_log("the stored result is damaged");
+    fs::write(&path, &whole[..9]).unwrap();
+    served.refuse("round result --out out.npy", "1.result: it is missing, or cut short");
+    fs::write(&path, whole).unwrap();
+    assert_eq!(sums(&served, 1), Counts::sum(0..3));
 }

@@ -1,10 +1,17 @@
 //! Who is online, who is invited and who stays away.
 
 use std::fs;
+use std::net::SocketAddr;
+use std::time::Duration;
 
+use ringsum::client::{HostClient, HostOptions};
+use ringsum::server::{Config, RoundRequest, Server};
 use ringsum_aggregator::Phase;
+use ringsum_client::internals::wire::{Ask, Reply, Request, Say};
 use ringsum_client::{Ending, Outcome, channel};
 use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
 
 use super::peer::{Counts, Line, Peer, answer, complete, poll, reach, sums};
 use super::served::{Served, eventually};
@@ -25,7 +32,7 @@ fn the_absent_are_named_and_so_is_the_way_to_do_without_them() {
     });
     let abort = status.abort.unwrap();
     assert!(abort.contains("4 never answered (c-3, c-4, c-5, c-6)"), "{abort}");
-    assert!(["--clients 3", "--lost", "--join-deadline"].iter().all(|flag| abort.contains(flag)));
+    assert!(["--sample 3", "--lost", "--join-deadline"].iter().all(|flag| abort.contains(flag)));
     assert!(served.metric("absent_clients_total") >= 4.0);
     assert!(served.metric("round_phase_seconds{phase=\"join\"}") >= 4.0);
 
@@ -134,8 +141,167 @@ fn after_a_restore_the_operator_is_told_which_number_to_pass() {
     peers[0].send(&served, 1);
     assert!(served.run("round open --values 5").1.contains("open the next round with --number 3"));
     served.run("round abort");
-    let request = ringsum::server::RoundRequest { number: Some(3), ..Counts::request() };
+    let request = RoundRequest { number: Some(3), ..Counts::request() };
     assert!(served.remote().open(&request, &[]).unwrap().warnings.is_empty());
     complete(&served, &mut peers);
     assert_eq!(sums(&served, 3), Counts::sum(0..3));
+}
+
+#[test]
+fn a_round_for_named_clients_is_closed_to_the_others() {
+    let served = Served::new(6);
+    for (options, says) in [
+        ("--only c-0,c-1,nobody", "nobody is not enrolled"),
+        ("--only c-0,c-1,c-1", "at least 3 clients, not 2"),
+        ("--only c-0,c-1,c-2 --output-client c-3", "must be one of the clients"),
+        ("--only c-0,c-1,c-2 --public-weights c-0=1", "goes with neither"),
+        ("--sample 3", "needs that many clients online, and 0 are"),
+        ("--sample 3 --clients 3", "cannot be used with"),
+    ] {
+        served.refuse(&format!("round open --values 5 {options}"), says);
+    }
+    let mut peers = Peer::all(&served, 6);
+    let only = Some(["c-1", "c-2", "c-3", "c-5"].map(String::from).into());
+    let opened = served.remote().open(&RoundRequest { only, ..Counts::request() }, &[]).unwrap();
+    assert_eq!((opened.seats, opened.colluders, opened.absent.len()), (4, 2, 4));
+    assert!(opened.warnings.is_empty());
+    complete(&served, &mut peers);
+    assert_eq!(peers[4].outcome, Some(Outcome::Ended(Ending::NotInvited)));
+    assert_eq!(sums(&served, 1), Counts::sum([1, 2, 3, 5]));
+    assert!(served.status().absent.is_empty());
+
+    let (stdout, stderr) = served.run("round open --values 5 --clients 4");
+    assert!(stderr.contains("6 clients may take 4 seats") && stderr.contains("--sample 4"));
+    assert!(stdout.contains("it takes 2 clients, colluding"));
+}
+
+/// Listens on loopback, and passes everything on to `server` and back 40 ms late.
+async fn distant(server: SocketAddr) -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(async move {
+        while let Ok((client, _)) = listener.accept().await {
+            let Ok(server) = TcpStream::connect(server).await else { return };
+            let (near, far) = (server.into_split(), client.into_split());
+            for (mut from, mut to) in [(near.0, far.1), (far.0, near.1)] {
+                tokio::spawn(async move {
+                    let mut bytes = [0; 4096];
+                    while let Ok(len @ 1..) = from.read(&mut bytes).await {
+                        tokio::time::sleep(Duration::from_millis(40)).await;
+                        let _ = to.write_all(&bytes[..len]).await;
+                    }
+                });
+            }
+        }
+    });
+    address
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_sample_gives_distant_clients_their_share_of_the_seats() {
+    let state = tempfile::tempdir().unwrap();
+    let server = Server::start(Config::loopback(&state)).await.unwrap();
+    let (hub, far) = (server.hub(), distant(server.address()).await);
+    let names: Vec<_> = (0..44).map(|client| client.to_string()).collect();
+    // The odd ones are far away, and the last four are never online.
+    for (client, credential) in hub.issue(&names).await.unwrap().into_iter().enumerate().take(40) {
+        let address = if client % 2 == 1 { far } else { server.address() };
+        let host =
+            HostClient::in_memory(address, credential, Counts::new(client), HostOptions::default());
+        let mut host = host.unwrap();
+        tokio::spawn(async move { while host.round().await.is_ok() {} });
+    }
+    while hub.online().len() < 40 {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    let mut seats = [0; 2];
+    for _ in 0..12 {
+        let request = RoundRequest { sample: Some(10), ..Counts::request() };
+        let round = hub.open(request, Vec::new()).await.unwrap().round;
+        while hub.summary(round).await.unwrap().phase == Phase::Join {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        let _ = hub.abort(round).await;
+        let status = hub.status(round).await.unwrap();
+        assert!(status.clients.len() == 10 && status.absent.is_empty());
+        status.clients.iter().for_each(|c| seats[c.name.parse::<usize>().unwrap() % 2] += 1);
+    }
+    // A fair draw gives each half 60, with a deviation of 4.8.
+    eprintln!("near and far: {seats:?}");
+    assert!(seats.iter().all(|seats| (30..=90).contains(seats)), "{seats:?}");
+    server.stop().await;
+}
+
+#[test]
+fn a_sleeper_stays_online_and_the_next_round_waits_for_it() {
+    let served = Served::with(3, "true", "--sleep 0.75");
+    let when = |client| {
+        let mut frame = [0; 32];
+        let len = Request { round: 0, frame: 256, ask: Ask::When }.emit(&mut frame);
+        let reply =
+            Line::open(&served, &served.credential(client)).unwrap().exchange(&frame[..len]);
+        match Reply::parse(&reply.unwrap()).unwrap().say {
+            Say::Later { ms } => ms,
+            other => panic!("{other:?}"),
+        }
+    };
+    assert_eq!([0, 1, 2].map(when), [750; 3]);
+    served.await_metric("ringsum_connections 0");
+    assert_eq!(served.run("enroll --online").0, "c-0\nc-1\nc-2\n");
+    let request = RoundRequest { sample: Some(3), ..RoundRequest::new(Counts::request().layout) };
+    eventually("a round to open while one sleeps", || {
+        when(0);
+        let seconds = served.remote().open(&request, &[]).unwrap().seconds_left.unwrap();
+        (seconds > 60.0).then_some(()).or_else(|| served.remote().abort(None).ok().and(None))
+    });
+    // One that owes the round something must not sleep at all.
+    answer(&served, &mut Peer::all(&served, 3));
+    assert_eq!(when(1), 0);
+}
+
+#[test]
+fn a_revoked_update_counts_only_if_the_roster_was_fixed() {
+    let mut served = Served::new(10);
+    let mut peers = Peer::all(&served, 10);
+    served.remote().open(&Counts::request(), &[]).unwrap();
+    reach(&served, &mut peers, Phase::Upload);
+    answer(&served, &mut peers[..3]);
+    served.run("revoke c-0");
+    served.process.kill();
+    served.run("revoke c-1");
+    served.restart();
+    answer(&served, &mut peers[3..]);
+    served.run("revoke c-2");
+    complete(&served, &mut peers[3..]);
+    assert_eq!(sums(&served, 1), Counts::sum(2..10));
+    let status = served.run("round status").0;
+    for line in [
+        "c-0  lost in upload: it was revoked\n",
+        "c-1  lost in upload: it was revoked\n",
+        "c-2  lost in finish, after its upload: it was revoked; its update counts\n",
+    ] {
+        assert!(status.contains(line), "{status}");
+    }
+}
+
+#[test]
+fn an_abort_after_the_roster_says_to_train_again_until_a_round_is_done() {
+    let mut served = Served::new(3);
+    let mut peers = Peer::all(&served, 3);
+    let open = |served: &Served| served.remote().open(&Counts::request(), &[]).unwrap().warnings;
+    open(&served);
+    reach(&served, &mut peers, Phase::Upload);
+    assert!(!served.run("round abort").0.contains("train again"));
+    complete(&served, &mut peers);
+    assert!(open(&served).is_empty());
+    reach(&served, &mut peers, Phase::Finish);
+    assert!(served.run("round abort").0.contains("train again") && served.status().train_again);
+    complete(&served, &mut peers);
+    served.restart();
+    let (_, stderr) = served.run("round open --values 5");
+    assert!(stderr.contains("warning: round 2 was aborted") && stderr.contains("train again"));
+    served.run("round abort");
+    assert!(open(&served)[0].contains("round 2 was aborted"));
+    complete(&served, &mut peers);
+    assert!(open(&served).is_empty());
 }

@@ -74,7 +74,11 @@ async fn sweep(state: &Files, name: &str, count: usize, rng: &mut StdRng) -> usi
             let result = PathBuf::from(format!("rounds/{}.result", status.round));
             if status != right_status {
                 assert_eq!(name, format!("rounds/{}.uploads", status.round), "{flip}");
-                assert!(status.abort.as_ref().unwrap().contains("damaged"), "{flip}: {status:?}");
+                let abort = status.abort.as_ref().unwrap();
+                assert!(
+                    abort.contains("is damaged") || abort.contains("without part of"),
+                    "{flip}"
+                );
                 assert!(sums.is_err(), "{flip}");
                 noticed += 1;
             } else if let Err(Error::Damaged(text)) = sums {
@@ -122,6 +126,8 @@ async fn no_flipped_bit_alters_an_answer_or_costs_a_result() {
         (&state, "checks", 10),
         (&state, "server.key", 20),
         (&state, "token", 10),
+        (&state, "rounds/1.result", 20),
+        (&state, "rounds/2.uploads", 40),
     ] {
         assert!(sweep(state, name, count, rng).await > 0, "no flip in {name} was noticed");
     }

@@ -41,6 +41,10 @@ pub(super) struct Record {
     pub sum: bool,
     /// The number of the client that had been enrolled last.
     pub last_client: u64,
+    /// How many clients could have joined.
+    pub invited: usize,
+    /// The round before it whose sum may have been open when it was aborted, with none done since.
+    pub follows_abort: Option<u64>,
     /// Whether the operator deleted the result.
     pub deleted: bool,
 }
