@@ -221,7 +221,7 @@ impl Round {
     }
 
     /// Appends the inputs of a task.
-    fn inputs(
+    pub(super) fn inputs(
         &self,
         seat: u32,
         Batch { doc, at, count, .. }: Batch<'_>,

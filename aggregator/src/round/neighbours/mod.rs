@@ -1,5 +1,6 @@
 //! Rounds under `strict` and `resilient`, whose masks cancel between neighbours.
 
+mod agenda;
 mod answer;
 mod phases;
 mod summands;
