@@ -1,15 +1,12 @@
 //! `ringsum bridge`.
 
 use std::io;
-use std::net::ToSocketAddrs;
 use std::path::PathBuf;
-use std::time::Duration;
 
-use anyhow::{Context, anyhow};
-use serial2::SerialPort;
-use tracing::{info, warn};
+use anyhow::anyhow;
+use tracing::info;
 
-use crate::bridge::Bridge;
+use crate::bridge::{self, Bridge, Port};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -34,32 +31,10 @@ pub struct Args {
 }
 
 pub fn run(Args { port: path, server, baud }: Args) -> anyhow::Result<()> {
-    server.to_socket_addrs().with_context(|| format!("--server {server:?} must be HOST:PORT"))?;
-    let mut port = SerialPort::open(&path, baud).map_err(|error| {
-        anyhow!("cannot open the serial port {path:?}: {error}; {}", hint(&error))
-    })?;
+    // The name is looked up for each session, so the network may come up after the bridge.
+    ringsum_service::dial::check(&server).map_err(|error| anyhow!("--server {error}"))?;
+    let port = Port::open(&path, baud)?;
     tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).with_ansi(false).init();
     info!(?path, baud, server, "waiting for the board");
-    let mut bridge = Bridge::new(server);
-    loop {
-        let cause = bridge.serve(port).err().unwrap_or_else(|| io::ErrorKind::UnexpectedEof.into());
-        warn!(?path, %cause, "lost the port; waiting for it to return");
-        port = loop {
-            std::thread::sleep(Duration::from_secs(1));
-            if let Ok(port) = SerialPort::open(&path, baud) {
-                break port;
-            }
-        };
-        info!(?path, "the port is back");
-    }
-}
-
-fn hint(error: &io::Error) -> String {
-    if error.kind() == io::ErrorKind::PermissionDenied {
-        return "join the group that owns it, often `dialout`".into();
-    }
-    match SerialPort::available_ports() {
-        Ok(ports) if !ports.is_empty() => format!("this machine has {ports:?}"),
-        _ => "check that the board is plugged in".into(),
-    }
+    bridge::run(Bridge::new(server), port)
 }

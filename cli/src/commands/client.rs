@@ -1,21 +1,16 @@
 //! `ringsum client`.
 
-use std::fs::File;
-use std::io::{self, Read, Write};
-use std::ops::ControlFlow;
-use std::path::{Path, PathBuf};
+use std::io::{self, Write};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
-use indicatif::{HumanBytes, ProgressBar};
+use anyhow::bail;
+use indicatif::{HumanBytes, MultiProgress, ProgressBar};
 use ringsum_aggregator::Phase;
-use ringsum_client::credential::Credential;
-use ringsum_client::{self as protocol, Client, FileFlash, MemoryFlash, Outcome};
 use serde::Serialize;
-use zeroize::Zeroizing;
 
 use super::signals::StopSignals;
-use crate::client::{self, Ending, Event, HostClient, HostOptions, Recipe, Source};
+use crate::client::{self, Event, HostOptions, LinkError, Recipe, Setup, Turn, Worker};
 use crate::files::Output;
 
 const EXAMPLES: &str = "\
@@ -25,12 +20,8 @@ Examples:
       --rounds 0 --model global.npy --train 'python train.py global.npy update.npy' --precompute
 
 The client waits for a round, and reconnects if the server goes away. If it is stopped in
-mid-round, the same command goes on where it was. It fails unless every round gave it a result.";
-
-/// Pages of 4 KiB: the oracle's, a standing cohort's at its largest, and the most for pads.
-const ORACLE_PAGES: usize = 2;
-const STANDING_PAGES: usize = 9;
-const PAD_PAGES: usize = 1 << 20;
+mid-round, the same command goes on where it was. It fails unless every round gave it a result.
+Unless --rounds is 1, it leaves a round whose training fails, tells the server, and goes on.";
 
 /// Take part in rounds from this host
 #[derive(Debug, clap::Args)]
@@ -47,7 +38,8 @@ pub struct Args {
     /// Save each round's result here, in the format of its extension
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
-    /// The update's weight, such as its number of examples; nobody else sees it
+    /// The update's weight, such as its number of examples; nobody else sees it. With 0 the client
+    /// stays off the roster, and gets no result
     #[arg(long, value_name = "W", default_value_t = 1)]
     weight: u32,
     /// How many rounds to take part in; 0 is for ever
@@ -62,6 +54,9 @@ pub struct Args {
     /// Encrypt ahead while --train runs; it takes as much memory as the upload has bytes
     #[arg(long)]
     precompute: bool,
+    /// Decline a round sooner than send an update that was sent before
+    #[arg(long)]
+    no_repeats: bool,
     /// Where to keep the round's state [default: beside the credential]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
@@ -88,12 +83,23 @@ struct Floors {
     /// The fewest neighbours that must survive
     #[arg(long, value_name = "N", default_value_t = client::settings().min_neighbours)]
     min_neighbours: u16,
+    /// The fraction of the seats that may collude with the server, which the round must withstand
+    #[arg(long, value_name = "FRACTION", default_value = "0", value_parser = parse_thousandths)]
+    min_corrupt: u16,
     /// Join only rounds with --policy strict
     #[arg(long)]
     strict_only: bool,
     /// Join only rounds with an output client
     #[arg(long)]
     hidden_only: bool,
+}
+
+/// Rounds up, so that the floor is never lower than was asked.
+fn parse_thousandths(text: &str) -> Result<u16, &'static str> {
+    match text.parse::<f64>() {
+        Ok(fraction @ 0.0..=1.0) => Ok((fraction * 1000.0 - 1e-9).ceil() as u16),
+        _ => Err("give a fraction from 0 to 1, such as 0.1"),
+    }
 }
 
 /// What `--json` prints.
@@ -108,57 +114,52 @@ struct Report {
     download_bytes: u64,
 }
 
-type Host = HostClient<FileFlash, Source, MemoryFlash, FileFlash>;
-
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let mut host = start(&args)?;
+    let screen = MultiProgress::new();
+    let mut worker = start(&args, screen.clone())?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        // A signal must let `host` drop, which ends its training.
         let mut stop = StopSignals::new()?;
         tokio::select! {
-            ended = rounds(&args, &mut host) => ended,
+            ended = rounds(&args, &mut worker, &screen) => ended,
             () = stop.next() => bail!("stopped by a signal; the same command goes on where it was"),
         }
     })
 }
 
-async fn rounds(args: &Args, host: &mut Host) -> anyhow::Result<()> {
-    let mut report = Report::default();
-    while args.rounds == 0 || report.delivered + report.missed < args.rounds {
-        let Ending::Done { round, outcome } = take_part(host).await? else {
-            let cause = host.app_mut().finish().err().unwrap_or_else(|| anyhow!("it stopped"));
-            bail!("{cause:#}; once that is mended, the same command goes on with the round");
-        };
-        report.round = round;
-        let miss = match (outcome, host.app_mut().finish()) {
-            (Outcome::Delivered, update) => {
-                let update = update?.context("the result came without a round")?;
-                report.clipped += update.clipped();
-                if update.clipped() > 0 {
-                    eprintln!("warning: {} values were beyond the round's clip", update.clipped());
-                }
-                eprintln!("round {round}: done");
-                report.delivered += 1;
-                continue;
-            }
-            (Outcome::Ended(protocol::Ending::Closed), _) => {
+async fn rounds(args: &Args, worker: &mut Worker, screen: &MultiProgress) -> anyhow::Result<()> {
+    let (mut report, mut turns) = (Report::default(), 0);
+    while args.rounds == 0 || turns < args.rounds {
+        let (round, miss) = match take_part(worker, screen).await? {
+            Turn::Late { round } => {
                 eprintln!("round {round} is already under way; waiting for the next");
                 continue;
             }
-            (_, Err(cause)) => format!("declined round {round}: {cause:#}"),
-            (Outcome::Left(reason), _) => format!("left round {round}: {reason}"),
-            (Outcome::Ended(ending), _) => format!(
-                "no result from round {round}: {ending}; the operator's `ringsum round status \
-                 {round}` says more"
-            ),
+            Turn::Delivered { round, clipped } => {
+                if clipped > 0 {
+                    warn(screen, &format!("{clipped} values were beyond the round's clip"));
+                }
+                eprintln!("round {round}: done");
+                report.clipped += clipped;
+                report.delivered += 1;
+                (round, None)
+            }
+            Turn::Weightless { round } => {
+                eprintln!("round {round}: stayed off the roster, since the weight is 0");
+                let miss = format!("no result from round {round}: it goes only to the roster");
+                (round, args.out.is_some().then_some(miss))
+            }
+            Turn::Missed { round, why } => (round, Some(why)),
         };
+        (report.round, turns) = (round, turns + 1);
+        let Some(miss) = miss else { continue };
         if args.rounds == 1 {
             bail!(miss);
         }
-        eprintln!("warning: {miss}");
+        warn(screen, &miss);
         report.missed += 1;
     }
-    (report.upload_bytes, report.download_bytes) = (host.traffic().sent, host.traffic().received);
+    let traffic = worker.traffic();
+    (report.upload_bytes, report.download_bytes) = (traffic.sent, traffic.received);
     if args.json {
         writeln!(io::stdout(), "{}", serde_json::to_string(&report)?)?;
     }
@@ -175,83 +176,73 @@ fn output(path: &Option<PathBuf>, args: &Args) -> anyhow::Result<Option<Output>>
     Ok(path.as_ref().map(|path| Output::new(path, &[&args.file, &args.credential])).transpose()?)
 }
 
-fn start(args: &Args) -> anyhow::Result<Host> {
-    let result = output(&args.out, args)?;
-    let credential = read_credential(&args.credential)
-        .with_context(|| format!("cannot use the credential {:?}", args.credential))?;
-    // Named after the key too, so that a new credential never meets an old one's round numbers.
-    let beside = args.state_dir.as_deref().or(args.credential.parent()).unwrap_or(Path::new(""));
-    let state = |extension: &str| {
-        let mut name = args.credential.file_stem().unwrap_or_default().to_owned();
-        name.push(format!(".{}.{extension}", hex::encode(&credential.public_key()[..4])));
-        beside.join(name)
-    };
-    let flash = |extension, pages| {
-        let path = state(extension);
-        FileFlash::open(&path, pages).with_context(|| format!("cannot keep the state in {path:?}"))
-    };
-    let source = Source::new(Recipe {
+fn start(args: &Args, screen: MultiProgress) -> anyhow::Result<Worker> {
+    let recipe = Recipe {
         file: args.file.clone(),
         weight: args.weight,
+        result: output(&args.out, args)?,
         model: output(&args.model, args)?,
-        result,
         train: args.train.clone(),
-        trained: state("trained"),
         precompute: args.precompute,
-    })?;
-
+        no_repeats: args.no_repeats,
+    };
     let mut settings = client::settings();
     settings.min_roster = args.floors.min_roster;
     settings.min_neighbours = args.floors.min_neighbours;
+    settings.min_corrupt = args.floors.min_corrupt;
     settings.strict_only = args.floors.strict_only;
     settings.hidden_only = args.floors.hidden_only;
-    let client = Client::new(flash("state", ORACLE_PAGES)?, client::workspace(), source, settings)?
-        .with_pads(MemoryFlash::new(if args.precompute { PAD_PAGES } else { 0 }))
-        .with_standing(flash("standing", STANDING_PAGES)?);
     let give_up_after = (args.give_up > 0).then(|| Duration::from_secs(args.give_up));
-    let options = HostOptions { frame: args.frame.into(), give_up_after, ..HostOptions::default() };
-    Ok(HostClient::new(&args.server, credential, client, options))
+    let setup = Setup {
+        server: args.server.clone(),
+        credential: args.credential.clone(),
+        state_dir: args.state_dir.clone(),
+        settings,
+        options: HostOptions { frame: args.frame.into(), give_up_after, ..HostOptions::default() },
+        keep_seat: args.rounds == 1,
+    };
+    Worker::open(setup, recipe, Box::new(move |warning| warn(&screen, warning)))
 }
 
-fn read_credential(path: &Path) -> anyhow::Result<Credential> {
-    let mut bytes = Zeroizing::new(Vec::with_capacity(2 * Credential::LEN));
-    File::open(path)?.take(Credential::LEN as u64 + 1).read_to_end(&mut bytes)?;
-    Ok(Credential::parse(&bytes)?)
+fn warn(screen: &MultiProgress, warning: &str) {
+    screen.suspend(|| eprintln!("warning: {warning}"));
 }
 
 /// Takes part in one round, with a spinner on a terminal and a line for each phase elsewhere.
-async fn take_part(host: &mut Host) -> Result<Ending, client::Error> {
-    let spinner = ProgressBar::new_spinner().with_message("waiting for a round");
-    if spinner.is_hidden() {
+async fn take_part(worker: &mut Worker, screen: &MultiProgress) -> anyhow::Result<Turn> {
+    let spinner = screen.add(ProgressBar::new_spinner().with_message("waiting for a round"));
+    if screen.is_hidden() {
         eprintln!("waiting for a round");
     } else {
         spinner.enable_steady_tick(Duration::from_millis(120));
     }
-    let mut last = None;
-    let ending = host.round_with(|event, source| {
-        match event {
-            Event::Working { round, phase, traffic } => {
-                let doing = if phase == Phase::Done { "result" } else { phase.name() };
-                if last.replace(phase) != Some(phase) && spinner.is_hidden() {
-                    eprintln!("round {round}: {doing}");
-                }
-                spinner.set_message(format!(
-                    "round {round}: {doing}, {} sent",
-                    HumanBytes(traffic.sent)
-                ));
+    let (mut last, mut shared) = (None, false);
+    let turn = worker.round(|event| match event {
+        Event::Working { round, phase, traffic } => {
+            let doing = if phase == Phase::Done { "result" } else { phase.name() };
+            if last.replace(phase) != Some(phase) && screen.is_hidden() {
+                eprintln!("round {round}: {doing}");
             }
-            // One failure is routine: the server closes connections that are idle or in the way.
-            Event::Reconnecting { error, failures, pause }
-                if failures > 1 && failures.is_power_of_two() =>
-            {
-                spinner
-                    .suspend(|| eprintln!("warning: no server: {error}; next try in {pause:.1?}"));
-            }
-            Event::Reconnecting { .. } => {}
+            spinner
+                .set_message(format!("round {round}: {doing}, {} sent", HumanBytes(traffic.sent)));
         }
-        if source.has_failed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        Event::OldNews { round, ending } => screen.suspend(|| {
+            eprintln!("round {round}, which an earlier run joined, is over: {ending}");
+        }),
+        Event::Reconnecting { error: error @ LinkError::InUse, .. } => {
+            if !std::mem::replace(&mut shared, true) {
+                warn(screen, &error.to_string());
+            }
+        }
+        // One failure is routine: the server closes connections that are idle or in the way.
+        Event::Reconnecting { error, failures, pause } => {
+            if failures > 1 && failures.is_power_of_two() {
+                warn(screen, &format!("no server: {error}; next try in {pause:.1?}"));
+            }
+        }
     });
-    let ending = ending.await;
+    let turn = turn.await;
     spinner.finish_and_clear();
-    ending
+    screen.remove(&spinner);
+    turn
 }

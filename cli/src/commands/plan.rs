@@ -12,6 +12,7 @@ use serde::Serialize;
 use crate::compare::{Case, Comparison};
 use crate::files::{Tensors, write_atomically};
 use crate::options::{Finish, Policy, RoundOptions, Scheme};
+use crate::server::weakness;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -70,6 +71,7 @@ pub(super) struct Parameters {
     finish: Finish,
     neighbours: u32,
     threshold: u32,
+    colluders: u32,
 }
 
 impl Parameters {
@@ -99,6 +101,7 @@ impl Parameters {
             },
             neighbours: plan.neighbours(),
             threshold: plan.threshold(),
+            colluders: plan.colluders(),
         }
     }
 
@@ -120,7 +123,12 @@ impl fmt::Display for Parameters {
             "round        {clients} clients, {values} values of {bits} bits, clip ±{clip}"
         )?;
         writeln!(f, "parameters   {scheme}, n = {n}, q of {q_bits} bits in {limbs} limb{plural}")?;
-        writeln!(f, "protocol     {protocol}, {neighbours} neighbours, threshold {threshold}")
+        writeln!(f, "protocol     {protocol}, {neighbours} neighbours, threshold {threshold}")?;
+        writeln!(
+            f,
+            "privacy      it takes the server and {} clients to read an update",
+            self.colluders
+        )
     }
 }
 
@@ -158,6 +166,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let mut options = args.round.for_planner(args.clients, values);
     options.max_weight = args.max_weight;
     let plan = Plan::new(&options)?;
+    weakness::warning(&plan).inspect(|warning| eprintln!("warning: {warning}"));
 
     let total_weight = u64::from(args.clients) * u64::from(args.max_weight);
     let comparison = args.compare.then(|| {

@@ -1,5 +1,6 @@
 //! The `ringsum` binary, run as a user runs it.
 
+mod client;
 mod plan;
 mod scratch;
 mod server;

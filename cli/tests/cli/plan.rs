@@ -31,6 +31,23 @@ fn options_reach_the_planner() {
 }
 
 #[test]
+fn the_colluders_are_counted_and_a_weak_graph_is_warned_of() {
+    let scratch = Scratch::new();
+    let eight = (0..8).map(|client| format!("client-{client}.npy ")).collect::<String>();
+    for (line, colluders, is_weak) in [
+        ("plan --values 9 --clients 100", 42, false),
+        ("plan --values 9 --clients 100 --policy strict", 99, false),
+        ("plan --values 9 --clients 10000 --corrupt 0.05 --lost 0.1", 22, false),
+        ("plan --values 9 --clients 100 --corrupt 0 --lost 0", 2, true),
+        (&format!("simulate {eight} --out out.npy --corrupt 0 --lost 0"), 2, true),
+    ] {
+        let (report, warnings) = scratch.run(line);
+        assert!(report.contains(&format!("the server and {colluders} clients")), "{report}");
+        assert_eq!(warnings.contains("this round is weak"), is_weak, "{line}");
+    }
+}
+
+#[test]
 fn what_cannot_be_planned_says_what_to_change() {
     let scratch = Scratch::new();
     for (options, expected) in [

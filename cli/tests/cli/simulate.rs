@@ -140,7 +140,16 @@ fn private_and_public_weights() {
         let report = scratch.assert_mean(three, &format!("{options} 1,10,1000"), &[1.0, 10.0, 1e3]);
         assert_eq!(report["total_weight"], 1011);
     }
-    scratch.assert_mean(three, "--weights 0,0,7", &[0.0, 0.0, 7.0]);
+    let alone = format!("simulate {three} --weights 0,0,7 --out alone.npy");
+    scratch.refuse(&alone, "only 1 of these have a weight above 0");
+    let weights = [0.0, 0.0, 1.0, 0.0, 1.0, 0.0, 0.0, 2.0];
+    let report = scratch.assert_mean(&samples("npy"), "--weights 0,0,1,0,1,0,0,2", &weights);
+    assert_eq!(report["roster"], serde_json::json!([2, 4, 7]));
+    scratch.assert_mean(
+        &format!("{three} client-3.safetensors"),
+        "--weights 0,1,1,1",
+        &[0.0, 1.0, 1.0, 1.0],
+    );
     let options = "--policy strict --public-weights 1,2,3,4,5,6,7,8 --drop 1@upload";
     scratch.assert_mean(&samples("npy"), options, &[1.0, 0.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0]);
 }
@@ -272,7 +281,7 @@ fn integers_are_exact_or_refused_with_the_bits_they_need() {
 fn a_sum_beyond_its_type_is_widened_or_refused() {
     let scratch = Scratch::new();
     scratch.vector("half.npy", Dtype::F16, &[1.0, -2.0, 8.0, 3.0]);
-    let line = "simulate half.npy half.npy half.npy --weights 5000,5000,0 --sum --out out.npy";
+    let line = "simulate half.npy half.npy half.npy --weights 5000,4999,1 --sum --out out.npy";
     assert!(
         scratch.run(line).1.contains("the array at [2] overflows f16, so it is written as f32")
     );
@@ -334,7 +343,8 @@ fn bad_options_are_refused_with_the_cause() {
         ("--weights 1,2", "--weights has 2 weights, but there are 3 files"),
         ("--weights -1,2,3", "a weight is a whole number"),
         ("--weights 0.2,0.3,0.5", "a weight is a whole number"),
-        ("--weights 1,0,0,0 --drop 0@upload client-3.npy", "counted are all zero"),
+        ("--weights 1,1,1,0 --drop 0@upload client-3.npy", "too many clients were lost"),
+        ("--weights 0,1,1,1 --output-client 0 client-3.npy", "keeps it off the roster"),
         ("--public-weights 1,2,3", "public weights need --policy strict"),
         ("--public-weights 1,2,3 --policy strict --finish key", "and --finish share"),
         ("--public-weights 1,0,3 --policy strict", "the public weight 0 has no inverse"),

@@ -7,11 +7,15 @@ use ringsum_client::{
     channel::{self, Channel, Handshake, TAG_LEN},
     credential::Credential,
 };
+use ringsum_service::dial;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
     time::timeout,
 };
+
+/// The verdict on a credential that two clients hold.
+const IN_USE: u8 = 3;
 
 /// The bytes that crossed the socket, handshakes and repeats included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,34 +35,49 @@ pub enum LinkError {
     /// The aggregator hung up on the handshake, as one with another key does.
     #[error("it closed the connection at the handshake; did this server issue the credential?")]
     Unanswered,
+    /// The aggregator is serving another holder of this credential.
+    #[error(
+        "another client is using this credential; stop one of them, and enroll each host under a \
+         name of its own"
+    )]
+    InUse,
     /// The aggregator refused us, or a message was not its own.
     #[error(transparent)]
     Channel(#[from] channel::Error),
 }
 
+impl LinkError {
+    pub(crate) fn is(&self, kind: io::ErrorKind) -> bool {
+        matches!(self, Self::Io(error) if error.kind() == kind)
+    }
+}
+
 pub(super) struct Link {
     stream: TcpStream,
     channel: Channel,
-    patience: Duration,
 }
 
 impl Link {
-    /// Connects. This, and each later exchange, may take `patience`.
+    /// Connects after `failures` attempts that failed. Dialling and the handshake may each take
+    /// `patience`.
     pub async fn connect(
         server: &str,
+        failures: usize,
         credential: &Credential,
         rng: &mut impl CryptoRng,
         patience: Duration,
         traffic: &mut Traffic,
     ) -> Result<Self, LinkError> {
-        let mut stream = within(patience, TcpStream::connect(server)).await?;
-        stream.set_nodelay(true)?;
+        let mut stream = dial::connect(server, failures, patience).await?;
         let (handshake, hello) = Handshake::start(credential, rng)?;
         let mut message = [&[0; 2][..], &hello].concat();
         match within(patience, round_trip(&mut stream, &mut message, traffic)).await {
             Err(e) if e.kind() == io::ErrorKind::UnexpectedEof => Err(LinkError::Unanswered),
             Err(e) => Err(e.into()),
-            Ok(()) => Ok(Self { stream, channel: handshake.finish(&message)?, patience }),
+            Ok(()) => match handshake.finish(&message) {
+                Err(channel::Error::Refused(IN_USE)) => Err(LinkError::InUse),
+                channel => Ok(Self { stream, channel: channel? }),
+            },
         }
     }
 
@@ -67,6 +86,7 @@ impl Link {
         &mut self,
         request: &[u8],
         reply: &mut Vec<u8>,
+        patience: Duration,
         traffic: &mut Traffic,
     ) -> Result<(), LinkError> {
         reply.clear();
@@ -74,7 +94,7 @@ impl Link {
         reply.extend_from_slice(request);
         reply.extend([0; TAG_LEN]);
         self.channel.seal(&mut reply[2..], request.len());
-        within(self.patience, round_trip(&mut self.stream, reply, traffic)).await?;
+        within(patience, round_trip(&mut self.stream, reply, traffic)).await?;
         let len = self.channel.open(reply)?.len();
         reply.truncate(len);
         Ok(())

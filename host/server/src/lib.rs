@@ -36,6 +36,7 @@ mod sleep;
 mod staging;
 mod status;
 mod store;
+pub mod weakness;
 
 use std::{
     net::{Ipv4Addr, SocketAddr},

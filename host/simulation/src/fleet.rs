@@ -57,7 +57,7 @@ pub(crate) async fn run(
 
 async fn round(
     server: &Server,
-    Simulation { request, inputs, layout, clipped, .. }: Simulation,
+    Simulation { request, inputs, layout, plan, clipped, .. }: Simulation,
     progress: &watch::Sender<Progress>,
 ) -> anyhow::Result<Ended> {
     let (hub, clients) = (server.hub(), 0..inputs.len());
@@ -65,6 +65,7 @@ async fn round(
     let credentials = hub.issue(&names).await?;
     let round = RoundRequest {
         options: request.options.clone(),
+        clients: Some(plan.clients()),
         max_weight: Some(request.max_weight()),
         public_weights: names.iter().cloned().zip(request.public_weights.iter().copied()).collect(),
         output_client: request.output_client.map(|client| names[client].clone()),
@@ -74,10 +75,15 @@ async fn round(
     let number = hub.open(round, Vec::new()).await?.round;
 
     // The result is the one that a client receives, since the server may not see it.
-    let reader = clients.clone().find(|&client| request.silent_before(client).is_none());
+    let stays =
+        |&client: &usize| request.has_seat(client) && request.silent_before(client).is_none();
+    let reader = clients.clone().find(stays);
     let mut tasks = JoinSet::new();
-    for (index, (Input { mut update, .. }, credential)) in
-        inputs.into_iter().zip(credentials).enumerate()
+    for (index, (Input { mut update, .. }, credential)) in inputs
+        .into_iter()
+        .zip(credentials)
+        .enumerate()
+        .filter(|(index, _)| request.has_seat(*index))
     {
         update.weight = request.weights.get(index).copied().unwrap_or(1);
         update.keep_result = Some(index) == reader;
@@ -119,7 +125,12 @@ async fn take_part(
     // Pages take memory only once they are written, so the pads can have all that they may need.
     let core = Client::new(MemoryFlash::new(2), client::workspace(), update, client::settings())?
         .with_pads(MemoryFlash::new((1 << 20) - 1));
-    let options = HostOptions { patience: PATIENCE, silent_before, ..HostOptions::default() };
+    let options = HostOptions {
+        grace: PATIENCE,
+        patience: PATIENCE,
+        silent_before,
+        ..HostOptions::default()
+    };
     let mut host = HostClient::new(server, credential, core, options);
 
     let mut counted = 0;

@@ -8,8 +8,10 @@ mod request;
 
 use std::path::{Path, PathBuf};
 
-use ringsum_aggregator::{Phase, Plan};
+use anyhow::ensure;
+use ringsum_aggregator::{Phase, Plan, PlanError};
 use ringsum_host_client::Traffic;
+use ringsum_server::weakness;
 use ringsum_tensors::{
     files::{FileError, Layout, Problem, Tensors},
     update::{Aggregate, Update, check_integers, count_clipped, widest_integer},
@@ -91,7 +93,14 @@ impl Simulation {
         request.check(inputs.len())?;
         let layout = shared_layout(&inputs)?;
 
-        let mut options = request.options.for_planner(inputs.len() as u32, layout.values());
+        let seats = (0..inputs.len()).filter(|&client| request.has_seat(client)).count();
+        let mut options = request.options.for_planner(seats as u32, layout.values());
+        ensure!(seats > 0, PlanError::NoWeight);
+        ensure!(
+            seats == inputs.len() || seats >= options.min_roster as usize,
+            "a sum needs {} clients, and only {seats} of these have a weight above 0",
+            options.min_roster
+        );
         options.max_weight = request.max_weight();
         options.public_weights = !request.public_weights.is_empty();
         options.hidden_output = request.output_client.is_some();
@@ -102,7 +111,7 @@ impl Simulation {
         if let Some(input) = inputs.iter().rev().max_by_key(width) {
             check_integers(input.tensors(), plan.bits()).map_err(|p| p.in_file(&input.name))?;
         }
-        let (mut clipped, mut warnings) = (Vec::new(), Vec::new());
+        let (mut clipped, mut warnings) = (Vec::new(), Vec::from_iter(weakness::warning(&plan)));
         for input in &inputs {
             let count = count_clipped(input.tensors(), clip);
             let beyond = format!("{count} value(s) clipped to ±{clip}; a larger --clip keeps them");

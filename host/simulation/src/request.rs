@@ -72,12 +72,22 @@ impl Request {
                 clients - 1
             );
         }
+        if let Some(client) = self.output_client.filter(|&client| !self.has_seat(client)) {
+            bail!(
+                "--output-client names client {client}, whose weight of 0 keeps it off the roster"
+            );
+        }
         for (index, Dropout { client, .. }) in self.dropouts.iter().enumerate() {
             if self.dropouts[..index].iter().any(|earlier| earlier.client == *client) {
                 bail!("--drop names client {client} twice; give it one phase");
             }
         }
         Ok(())
+    }
+
+    /// A client of weight 0 would only seem to fill the roster.
+    pub(crate) fn has_seat(&self, client: usize) -> bool {
+        self.weights.get(client) != Some(&0)
     }
 
     pub(crate) fn max_weight(&self) -> u32 {

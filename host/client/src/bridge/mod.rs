@@ -1,22 +1,36 @@
 //! The host's end of the serial link. It holds no key: it passes the channel's messages on unread.
 
+mod port;
+
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::time::Duration;
+use std::net::TcpStream;
+use std::time::{Duration, Instant};
 
 use ringsum_client::link::{Deframer, Kind, Packet, line_len};
+use ringsum_service::dial;
 use tracing::{info, warn};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Longer than any hold that a device can ask for.
-const REPLY_TIMEOUT: Duration = Duration::from_secs(70);
+use crate::patience::Patience;
+pub use port::{Port, run};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// The wait for a reply: at first as long as a device repeats its request, and at most longer than
+/// any hold that a device can ask for.
+const REPLY_TIMEOUT: [Duration; 2] = [Duration::from_secs(16), Duration::from_secs(70)];
 
 /// Joins one device to the aggregator, with a TCP connection for each of the device's sessions.
 pub struct Bridge {
-    server: String,
+    route: Route,
     deframer: Deframer,
     packet: Vec<u8>,
     session: Option<Session>,
+}
+
+struct Route {
+    server: String,
+    patience: Patience,
+    /// The exchanges that have failed, which choose among the server's addresses.
+    failures: usize,
 }
 
 struct Session {
@@ -31,7 +45,9 @@ impl Bridge {
     /// A bridge to the aggregator at `server`, a host and port.
     pub fn new(server: String) -> Self {
         let packet = vec![0; line_len(u16::MAX.into())];
-        Self { server, deframer: Deframer::default(), packet, session: None }
+        let patience = Patience::new(REPLY_TIMEOUT[0], REPLY_TIMEOUT[1]);
+        let route = Route { server, patience, failures: 0 };
+        Self { route, deframer: Deframer::default(), packet, session: None }
     }
 
     /// Serves a port until it closes or fails.
@@ -61,8 +77,10 @@ impl Bridge {
             else {
                 continue;
             };
-            self.session = relay(self.session.take(), &self.server, request)
-                .inspect_err(|error| warn!(server = self.server, %error, "session closed"))
+            self.session = self
+                .route
+                .relay(self.session.take(), request)
+                .inspect_err(|error| warn!(server = self.route.server, %error, "session closed"))
                 .ok();
             let reply = match &self.session {
                 Some(session) => Packet { kind: Kind::Reply, message: &session.reply, ..request },
@@ -75,34 +93,56 @@ impl Bridge {
     }
 }
 
-/// Returns the session that `request` belongs to, holding its reply.
-fn relay(current: Option<Session>, server: &str, request: Packet) -> io::Result<Session> {
-    let mut connection = match current.filter(|session| session.id == request.session) {
-        Some(session) if session.sequence == request.sequence => return Ok(session),
-        Some(session) if session.sequence.wrapping_add(1) == request.sequence => session.connection,
-        None if request.sequence == 0 => connect(server)?,
-        _ => return Err(io::Error::other("the device is in a session that this bridge never saw")),
-    };
-    let len = u16::try_from(request.message.len()).map_err(io::Error::other)?;
-    connection.write_all(&[&len.to_be_bytes(), request.message].concat())?;
-    let reply = read_message(&mut connection).map_err(|error| match error.kind() {
-        ErrorKind::UnexpectedEof => io::Error::other("the aggregator hung up"),
-        _ => error,
-    })?;
-    Ok(Session { id: request.session, connection, sequence: request.sequence, reply })
-}
-
-fn connect(server: &str) -> io::Result<TcpStream> {
-    let mut connection = Err(io::Error::other("the name has no address"));
-    for address in server.to_socket_addrs()? {
-        connection = connection.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT));
+impl Route {
+    /// Returns the session that `request` belongs to, holding its reply.
+    fn relay(&mut self, current: Option<Session>, request: Packet) -> io::Result<Session> {
+        let mut connection = match current.filter(|session| session.id == request.session) {
+            Some(session) if session.sequence == request.sequence => return Ok(session),
+            Some(session) if session.sequence.wrapping_add(1) == request.sequence => {
+                session.connection
+            }
+            None if request.sequence == 0 => self.connect()?,
+            _ => {
+                return Err(io::Error::other(
+                    "the device is in a session that this bridge never saw",
+                ));
+            }
+        };
+        let reply = self.exchange(&mut connection, request).map_err(|error| {
+            self.failures += 1;
+            match error.kind() {
+                ErrorKind::UnexpectedEof => io::Error::other("the aggregator hung up"),
+                ErrorKind::WouldBlock | ErrorKind::TimedOut => {
+                    self.patience.ran_out();
+                    io::Error::other("the aggregator did not answer")
+                }
+                _ => error,
+            }
+        })?;
+        Ok(Session { id: request.session, connection, sequence: request.sequence, reply })
     }
-    let connection = connection?;
-    connection.set_nodelay(true)?;
-    connection.set_read_timeout(Some(REPLY_TIMEOUT))?;
-    connection.set_write_timeout(Some(REPLY_TIMEOUT))?;
-    info!(server, "session opened");
-    Ok(connection)
+
+    fn exchange(&mut self, connection: &mut TcpStream, request: Packet) -> io::Result<Vec<u8>> {
+        let (limit, asked) = (Some(self.patience.limit()), Instant::now());
+        connection.set_read_timeout(limit).and(connection.set_write_timeout(limit))?;
+        let len = u16::try_from(request.message.len()).map_err(io::Error::other)?;
+        connection.write_all(&[&len.to_be_bytes(), request.message].concat())?;
+        let reply = read_message(connection)?;
+        self.patience.answered(asked.elapsed(), Instant::now());
+        Ok(reply)
+    }
+
+    fn connect(&self) -> io::Result<TcpStream> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let dialled = runtime.block_on(dial::connect(&self.server, self.failures, CONNECT_TIMEOUT));
+        let connection = dialled.and_then(tokio::net::TcpStream::into_std);
+        // A name server that does not answer is not waited for.
+        runtime.shutdown_background();
+        let connection = connection?;
+        connection.set_nonblocking(false)?;
+        info!(server = self.server, "session opened");
+        Ok(connection)
+    }
 }
 
 fn read_message(connection: &mut TcpStream) -> io::Result<Vec<u8>> {
@@ -246,6 +286,19 @@ mod tests {
         line.bridge = Bridge::new(server);
         assert_eq!(line.ask(&mut session, b"b"), Err(link::Error::NoAggregator));
         assert_eq!(line.ask(&mut link::Session::new(2, 5), b"c"), Ok(0));
+    }
+
+    #[test]
+    fn a_connection_that_falls_silent_is_given_up_for_a_new_one() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut line = Line::new(listener.local_addr().unwrap().to_string(), 0.0);
+        line.bridge.route.patience = Patience::new(Duration::from_millis(20), REPLY_TIMEOUT[1]);
+        assert_eq!(line.ask(&mut link::Session::new(1, 5), b"a"), Err(link::Error::NoAggregator));
+        assert_eq!(line.bridge.route.patience.limit(), Duration::from_millis(40));
+
+        line.bridge.route.server = counting_server();
+        let mut sessions = (2..20).map(|id| link::Session::new(id, 5));
+        assert!(sessions.any(|mut session| line.ask(&mut session, b"b") == Ok(0)));
     }
 
     #[test]

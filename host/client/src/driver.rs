@@ -1,0 +1,349 @@
+//! A client's frames over TCP. It reconnects with backoff, and the state machine goes on from what
+//! it has stored.
+
+use std::{
+    io::ErrorKind,
+    mem,
+    ops::ControlFlow,
+    time::{Duration, Instant},
+};
+
+use rand::rngs::StdRng;
+use ringsum_aggregator::Phase;
+use ringsum_client::{
+    self as protocol, Application, Client, MemoryFlash, Outcome, Participant, Progress, Reason,
+    Settings, channel,
+    credential::Credential,
+    internals::wire::{Ask, Doc, MAX_FRAME, Reply, Request, Say},
+};
+use tokio::time::sleep;
+
+use crate::{
+    backoff::Backoff,
+    link::{Link, LinkError, Traffic},
+    patience::Patience,
+};
+
+/// After [`Progress::Wait`] the client sleeps for a twentieth of the time that it has been idle,
+/// within these bounds. The aggregator holds polls, so this matters only during long training.
+const NAP: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(500)];
+/// Handshakes that a server may hang up on before we conclude that it has another key.
+const UNANSWERED: u32 = 5;
+
+/// How a host client uses the network.
+#[derive(Clone, Debug)]
+pub struct HostOptions {
+    /// The largest frame, in either direction.
+    pub frame: usize,
+    /// How long to wait for an answer, beyond a poll's hold, before connecting again. The wait grows
+    /// while answers are slow.
+    pub grace: Duration,
+    /// The longest that the wait grows to.
+    pub patience: Duration,
+    /// How long to go on trying without any answer; `None` is for ever.
+    pub give_up_after: Option<Duration>,
+    /// Falls silent, as a lost device would, when first asked for the work of this phase or later.
+    pub silent_before: Option<Phase>,
+}
+
+impl Default for HostOptions {
+    fn default() -> Self {
+        Self {
+            frame: MAX_FRAME,
+            grace: Duration::from_secs(10),
+            patience: Duration::from_secs(120),
+            give_up_after: Some(Duration::from_secs(600)),
+            silent_before: None,
+        }
+    }
+}
+
+/// The default floors, with polls that the aggregator holds for 10 seconds.
+pub fn settings() -> Settings {
+    let mut settings = Settings::default();
+    settings.hold_ms = 10_000;
+    settings
+}
+
+/// A workspace for any round. Its pages take memory only once a round uses them.
+pub fn workspace() -> Vec<u32> {
+    vec![0; ringsum_client::workspace_words(4096, 4)]
+}
+
+/// How [`HostClient::round`] ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// A round is over for this client.
+    Done {
+        /// Its number.
+        round: u64,
+        /// How it ended.
+        outcome: Outcome,
+    },
+    /// The client fell silent, as [`HostOptions::silent_before`] or its observer asked.
+    Silent,
+}
+
+/// What a client is doing, for a progress display.
+#[derive(Debug)]
+pub enum Event<'a> {
+    /// The aggregator asked for work of this phase; [`Phase::Done`] is fetching the result.
+    Working {
+        /// The round's number.
+        round: u64,
+        /// The phase that the work belongs to.
+        phase: Phase,
+        /// The bytes so far.
+        traffic: Traffic,
+    },
+    /// A round that an earlier run joined had ended meanwhile. The client waits for the next.
+    OldNews {
+        /// The round's number.
+        round: u64,
+        /// How it ended.
+        ending: protocol::Ending,
+    },
+    /// The connection failed.
+    Reconnecting {
+        /// Why.
+        error: &'a LinkError,
+        /// How many failures there have been in a row.
+        failures: u32,
+        /// The time until the next attempt.
+        pause: Duration,
+    },
+}
+
+/// Why a client cannot go on.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The state machine failed.
+    #[error(transparent)]
+    Client(#[from] ringsum_client::Error),
+    /// The aggregator refused the credential, or stayed out of reach.
+    #[error("cannot use the server at {server}: {cause}")]
+    Server {
+        /// Its address.
+        server: String,
+        /// The last failure.
+        cause: LinkError,
+    },
+}
+
+/// A client under any policy, and its way to the aggregator.
+pub struct HostClient<C> {
+    client: C,
+    route: Route,
+}
+
+struct Route {
+    server: String,
+    credential: Credential,
+    options: HostOptions,
+    link: Option<Link>,
+    patience: Patience,
+    /// The failures and the replies so far.
+    failures: usize,
+    replies: u64,
+    traffic: Traffic,
+    rng: StdRng,
+}
+
+impl<A: Application> HostClient<Client<MemoryFlash, Vec<u32>, A>> {
+    /// A client with the default [`settings`], whose state is gone with it.
+    pub fn in_memory(
+        server: impl ToString,
+        credential: Credential,
+        app: A,
+        options: HostOptions,
+    ) -> Result<Self, Error> {
+        let client = Client::new(MemoryFlash::new(2), workspace(), app, settings())?;
+        Ok(Self::new(server, credential, client, options))
+    }
+}
+
+impl<C: Participant> HostClient<C> {
+    /// Prepares to reach `server`, which is `host:port`. Nothing is sent before [`Self::round`].
+    pub fn new(
+        server: impl ToString,
+        credential: Credential,
+        client: C,
+        options: HostOptions,
+    ) -> Self {
+        let route = Route {
+            server: server.to_string(),
+            credential,
+            patience: Patience::new(options.grace, options.patience),
+            options,
+            link: None,
+            failures: 0,
+            replies: 0,
+            traffic: Traffic::default(),
+            rng: rand::make_rng(),
+        };
+        Self { client, route }
+    }
+
+    /// Waits for a round, or resumes the one on flash, and takes part until it is over.
+    pub async fn round(&mut self) -> Result<Ending, Error> {
+        self.round_with(|_, _| ControlFlow::Continue(())).await
+    }
+
+    /// As [`Self::round`], telling `observe` what happens. If it breaks, the client falls silent,
+    /// and the next call goes on with the round.
+    pub async fn round_with(
+        &mut self,
+        mut observe: impl FnMut(Event<'_>, &C::App) -> ControlFlow<()>,
+    ) -> Result<Ending, Error> {
+        let Self { client, route } = self;
+        let (mut request, mut reply) = (vec![0; route.options.frame], Vec::new());
+        let (mut answered, mut backoff, mut heard) = (false, Backoff::default(), Instant::now());
+        let mut worked = Instant::now();
+        loop {
+            let given = mem::take(&mut answered).then_some(&reply[..]);
+            let progress = loop {
+                match client.advance(given, &mut request, &mut route.rng)? {
+                    Progress::Busy => {}
+                    progress => break progress,
+                }
+            };
+            if given.is_some() && progress != Progress::Wait {
+                worked = Instant::now();
+            }
+            let len = match progress {
+                Progress::Send(len) => len,
+                // The very first answer is about the past, and a newer round may be open.
+                Progress::Done { round, outcome: Outcome::Ended(ending) }
+                    if route.replies == 1 && is_past(ending) =>
+                {
+                    if observe(Event::OldNews { round, ending }, client.app()).is_break() {
+                        return Ok(Ending::Silent);
+                    }
+                    continue;
+                }
+                Progress::Done { round, outcome } => return Ok(Ending::Done { round, outcome }),
+                _ => {
+                    sleep((worked.elapsed() / 20).clamp(NAP[0], NAP[1])).await;
+                    continue;
+                }
+            };
+            let reused = route.link.is_some();
+            if let Err(error) = route.exchange(&request[..len], &mut reply, &backoff).await {
+                route.failures += 1;
+                if route.is_hopeless(&error, &backoff, heard) {
+                    return Err(Error::Server { server: route.server.clone(), cause: error });
+                }
+                let (pause, failures) = (backoff.next(&mut route.rng), backoff.failures());
+                let event = Event::Reconnecting { error: &error, failures, pause };
+                if observe(event, client.app()).is_break() {
+                    return Ok(Ending::Silent);
+                }
+                sleep(pause).await;
+                continue;
+            }
+            (answered, heard) = (true, Instant::now());
+            // A crowded aggregator answers one poll and hangs up: that is no reason to hurry back.
+            if reused {
+                backoff = Backoff::default();
+            }
+            if let Some((round, phase)) = task(&reply) {
+                if route.options.silent_before.is_some_and(|silent| phase >= silent) {
+                    route.link = None;
+                    return Ok(Ending::Silent);
+                }
+                let event = Event::Working { round, phase, traffic: route.traffic };
+                if observe(event, client.app()).is_break() {
+                    return Ok(Ending::Silent);
+                }
+            }
+        }
+    }
+
+    /// Leaves the round in hand. The next call of [`Self::round`] tells the aggregator, and ends.
+    pub fn withdraw(&mut self, reason: Reason) {
+        self.client.withdraw(reason);
+    }
+
+    /// The bytes that have crossed the socket.
+    pub fn traffic(&self) -> Traffic {
+        self.route.traffic
+    }
+
+    /// The application.
+    pub fn app(&self) -> &C::App {
+        self.client.app()
+    }
+
+    /// The application, to change between rounds.
+    pub fn app_mut(&mut self) -> &mut C::App {
+        self.client.app_mut()
+    }
+}
+
+impl Route {
+    /// The link is kept only after a whole exchange, so a cancelled one cannot leave it out of step.
+    async fn exchange(
+        &mut self,
+        request: &[u8],
+        reply: &mut Vec<u8>,
+        backoff: &Backoff,
+    ) -> Result<(), LinkError> {
+        let Self { server, credential, options, link, patience, failures, traffic, rng, .. } = self;
+        let mut open = match link.take() {
+            Some(open) => open,
+            None => {
+                let wait = patience.limit().saturating_mul(backoff.failures().max(1));
+                let wait = wait.min(options.patience);
+                Link::connect(server, *failures, credential, rng, wait, traffic).await?
+            }
+        };
+        let (hold, asked) = (hold(request), Instant::now());
+        let exchanged = open.exchange(request, reply, hold + patience.limit(), traffic).await;
+        if exchanged.as_ref().is_err_and(|error| error.is(ErrorKind::TimedOut)) {
+            patience.ran_out();
+        }
+        exchanged?;
+        patience.answered(asked.elapsed().saturating_sub(hold), Instant::now());
+        (self.link, self.replies) = (Some(open), self.replies + 1);
+        Ok(())
+    }
+
+    fn is_hopeless(&self, error: &LinkError, backoff: &Backoff, heard: Instant) -> bool {
+        use channel::Error::{AggregatorKey, NotEnrolled};
+        match error {
+            LinkError::Channel(NotEnrolled | AggregatorKey) => true,
+            _ if error.is(ErrorKind::InvalidInput) => true,
+            LinkError::Unanswered if self.traffic.received == 0 => backoff.failures() >= UNANSWERED,
+            _ => self.options.give_up_after.is_some_and(|limit| heard.elapsed() >= limit),
+        }
+    }
+}
+
+/// How long the aggregator may keep a request before it answers.
+fn hold(request: &[u8]) -> Duration {
+    match Request::parse(request) {
+        Ok(Request { ask: Ask::Poll { hold_ms, .. }, .. }) => Duration::from_millis(hold_ms.into()),
+        _ => Duration::ZERO,
+    }
+}
+
+/// Whether this ends a round that the client was in, and does not turn it away from an open one.
+fn is_past(ending: protocol::Ending) -> bool {
+    use protocol::Ending::{Aborted, Dropped, UnknownRound};
+    matches!(ending, Aborted | Dropped | UnknownRound)
+}
+
+/// The round and the phase of the work that a reply asks for, if it asks for any.
+fn task(reply: &[u8]) -> Option<(u64, Phase)> {
+    let Ok(Reply { round, say: Say::Task(task) }) = Reply::parse(reply) else { return None };
+    let phase = match task.doc {
+        Doc::Keys => Phase::Join,
+        Doc::Shares => Phase::Cohort,
+        Doc::Upload => Phase::Upload,
+        Doc::Unmask | Doc::Finish => Phase::Finish,
+        Doc::Recover => Phase::Recover,
+        Doc::Wrap | Doc::Seal => Phase::Seal,
+        _ => Phase::Done,
+    };
+    Some((round, phase))
+}
