@@ -1,6 +1,6 @@
 //! Subtracting floats in constant time.
 
-use crate::arithmetic::ring::sign_mask;
+use crate::primitives::word::sign_mask;
 
 const FRACTION: u32 = 23;
 const INFINITY: i32 = f32::INFINITY.to_bits() as i32;

@@ -4,7 +4,7 @@ use core::ops::Range;
 
 use super::difference::{difference, select};
 use super::wire_type::{Number, WireType};
-use crate::arithmetic::ring::sign_mask;
+use crate::primitives::word::sign_mask;
 use crate::{Encoding, Quantiser, Shape};
 
 /// The values of a tensor, in C order.
