@@ -235,7 +235,22 @@ impl Spec {
     /// The most bytes that the round will stage in an area.
     pub fn staged_bytes(&self, area: Area) -> u64 {
         let model_len = self.model.len().try_into().unwrap_or(u32::MAX);
-        staging::capacity(&Terms { model_len, ..self.plan.terms }, area)
+        let kept = if area == Area::Result && self.has_deltas() { model_len } else { 0 };
+        staging::capacity(&Terms { model_len, ..self.plan.terms }, area) + u64::from(kept)
+    }
+
+    /// Whether the result is the model plus the mean. The model then stays as long as the sums.
+    pub(crate) fn has_deltas(&self) -> bool {
+        self.clauses().any(|clause| clause == Clause::Deltas)
+    }
+
+    /// Where the model is staged.
+    pub(crate) fn model_place(&self) -> (Area, u64) {
+        if self.has_deltas() {
+            (Area::Result, staging::capacity(&self.plan.terms, Area::Result))
+        } else {
+            (Area::Uploads, staging::MODEL)
+        }
     }
 
     /// The seats that are fixed beforehand.

@@ -2,6 +2,7 @@
 
 mod degree;
 mod options;
+mod precision;
 
 pub use options::{Options, PlanError, Preset, Scheme};
 
@@ -9,7 +10,7 @@ use ringsum_client::internals::announcement::{Keying, MAX_SEATS, MAX_VALUES, Ter
 use ringsum_client::internals::graph::{Graph, MAX_NEIGHBOURS};
 use ringsum_client::internals::params::{Params, ntt_primes};
 use ringsum_client::internals::wire::Doc;
-use ringsum_client::{Finish, Policy};
+use ringsum_client::{Encoding, Finish, Policy};
 
 /// The bound `B` of the centred binomial noise, whose variance is `B/2`.
 const B: u32 = 21;
@@ -215,6 +216,11 @@ impl Plan {
     /// The signed bits that an integer input may have.
     pub fn bits(&self) -> u32 {
         self.bits
+    }
+
+    /// How numbers become plaintexts.
+    pub fn encoding(&self) -> Encoding {
+        self.terms.encoding()
     }
 
     /// The degree `k` of the graph.

@@ -118,6 +118,10 @@ pub enum PlanError {
     Clip(f64),
     #[error("--bits must be from 2 to 96, not {0}")]
     Bits(u32),
+    #[error("--error must be a positive number, not {0:e}")]
+    ErrorBound(f64),
+    #[error("no parameters reach this --error; raise it, lower --clip, or leave out any --preset")]
+    ErrorTooSmall,
     #[error(
         "all weights are zero, so there is no mean; give at least one client a positive weight"
     )]

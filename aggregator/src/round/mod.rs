@@ -93,7 +93,8 @@ impl Round {
         let (announcement, clauses) = spec.announce(&seed)?;
         let model = std::mem::take(&mut spec.model);
         staging.write(Area::Uploads, 0, &[announcement.context().0, [0; 32]].concat())?;
-        staging.write(Area::Uploads, staging::MODEL, &model)?;
+        let (area, offset) = spec.model_place();
+        staging.write(area, offset, &model)?;
         let opening = Opening { announcement, clauses, spec, seed };
         let journal = vec![opening.emit()];
         let mut round = Self { journal, ..Self::new(opening) };
@@ -137,7 +138,11 @@ impl Round {
             }
             Event::Checked { name: name @ Damage { doc, seat: None }, checks } => {
                 let terms = self.terms();
-                self.own.insert(doc, staging::stored(terms, name, terms.records(doc), checks));
+                let mut stored = staging::stored(terms, name, terms.records(doc), checks);
+                if doc == Doc::Model {
+                    (stored.area, stored.offset) = self.spec.model_place();
+                }
+                self.own.insert(doc, stored);
             }
             Event::Checked { name: name @ Damage { seat: Some(seat), .. }, checks } => {
                 self.update(seat, |member| {
@@ -358,6 +363,12 @@ impl Round {
     /// The sum of the roster's weights, once the round is done. Never with an output client.
     pub fn total_weight(&self) -> Option<u64> {
         self.total_weight
+    }
+
+    /// Fills `bytes` with the start of the model. Once the uploads are deleted, only a round with
+    /// [`Clause::Deltas`](ringsum_client::Clause::Deltas) still has it.
+    pub fn read_model(&self, staging: &impl Staging, bytes: &mut [u8]) -> Result<(), Error> {
+        Ok(self.own(Doc::Model).read(staging, 0, bytes)?)
     }
 
     /// Fills `sums` with the weighted sums of the roster's plaintexts, from index `start` on. See

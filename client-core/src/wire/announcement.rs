@@ -194,6 +194,11 @@ impl Terms {
         if *terms.emit() == *bytes { Ok(terms) } else { Err(Malformed::Field) }
     }
 
+    /// How numbers become plaintexts.
+    pub fn encoding(&self) -> Encoding {
+        Encoding { clip: self.clip, limit: self.limit as i128, unit: self.unit as i128 }
+    }
+
     /// The largest size that a weighted sum of plaintexts can have.
     fn largest_sum(&self) -> Option<u128> {
         self.limit.checked_mul(u128::from(self.graph.seats) * u128::from(self.max_weight))
@@ -348,8 +353,7 @@ impl Announcement {
 
     /// How numbers become plaintexts.
     pub fn encoding(&self) -> Encoding {
-        let Terms { clip, limit, unit, .. } = self.terms;
-        Encoding { clip, limit: limit as i128, unit: unit as i128 }
+        self.terms.encoding()
     }
 
     /// The largest weight that a client may give its own update: 1 where the weights are public.

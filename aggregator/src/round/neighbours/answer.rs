@@ -156,7 +156,7 @@ impl Round {
         (is_in && self.phase != Phase::Aborted)
             && match doc {
                 Doc::Announcement | Doc::Clauses | Doc::Layout | Doc::Place => true,
-                Doc::Model => self.phase == Phase::Upload,
+                Doc::Model => self.phase == Phase::Upload || (done && self.spec.has_deltas()),
                 Doc::Frozen => member.frozen,
                 Doc::Roster => member.on_roster,
                 Doc::ResultKey => done && self.terms().output.is_some_and(|output| output != seat),
