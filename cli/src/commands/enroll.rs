@@ -1,22 +1,20 @@
 //! `ringsum enroll`.
 
-use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail};
-use ringsum_client::credential::Credential;
-use ringsum_service::disk::{create_directory, sync_directory};
+use anyhow::bail;
+use ringsum_service::members;
 use serde_json::json;
 
-use super::target::{Roll, Target};
-use crate::server::{MAX_MEMBERS, RemoteError, check_name, new_credential};
+use super::target::Target;
+use crate::server::{Admitted, Member, Roll, credential_path, numbered};
 
 const EXAMPLES: &str = "\
 Examples:
   ringsum enroll alice bob                        writes alice.credential and bob.credential
   ringsum enroll sensor --count 1000 --dir keys   sensor-0 to sensor-999
+  ringsum enroll --members keys/members.txt       those that `ringsum provision` made
   ringsum enroll --list
   ringsum enroll --online
 
@@ -28,7 +26,7 @@ server never sees: move it to that client, and keep no copy.";
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// The clients' names
-    #[arg(value_name = "NAME", required_unless_present_any = ["list", "online"])]
+    #[arg(value_name = "NAME", required_unless_present_any = ["list", "online", "members"])]
     names: Vec<String>,
     /// Enroll this many for each name, as NAME-0, NAME-1 and so on
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
@@ -39,6 +37,10 @@ pub struct Args {
     /// The credential's file, for one client
     #[arg(long, value_name = "FILE", conflicts_with_all = ["dir", "count"])]
     out: Option<PathBuf>,
+    /// Enroll the public keys on this list, which `ringsum provision` wrote
+    #[arg(long, value_name = "FILE")]
+    #[arg(conflicts_with_all = ["names", "count", "dir", "out", "list", "online"])]
+    members: Option<PathBuf>,
     /// List who is enrolled, and change nothing
     #[arg(long, conflicts_with_all = ["names", "count", "dir", "out"])]
     list: bool,
@@ -53,88 +55,57 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    if args.online {
+    if let Some(file) = &args.members {
+        return admit(file, &args.target, args.json);
+    } else if args.online {
         return online(&args.target.remote()?.online()?, args.json);
     } else if args.list {
         return list(&args.target.roll(false)?, args.json);
     }
-    let names = names(&args)?;
+    let names = numbered(&args.names, args.count)?;
     let paths: Vec<_> = match &args.out {
         Some(_) if names.len() > 1 => bail!("--out is one file; use --dir for several clients"),
         Some(path) => vec![path.clone()],
-        None => names.iter().map(|name| args.dir.join(format!("{name}.credential"))).collect(),
+        None => names.iter().map(|name| credential_path(&args.dir, name)).collect(),
     };
     let roll = args.target.roll(true)?;
-
-    // The files come first: a key that is enrolled but was never saved would hold its name hostage.
-    let mut written = 0;
-    if let Err(error) = issue(&roll, &names, &paths, &mut written) {
-        if written == paths.len()
-            && matches!(error.downcast_ref(), Some(RemoteError::Unreachable { .. }))
-        {
-            return Err(error.context("`ringsum enroll --list` will show if the credentials count"));
-        }
-        paths[..written].iter().for_each(|path| drop(fs::remove_file(path)));
-        return Err(error);
-    }
-
+    roll.issue(&names, &paths)?;
     match (&names[..], &paths[..]) {
         ([name], [path]) => eprintln!("enrolled {name}; its credential is {path:?}"),
         _ => eprintln!("enrolled {} clients; their credentials are in {:?}", names.len(), args.dir),
     }
-    if args.json {
-        let entry = |(name, path): (_, &PathBuf)| json!({ "name": name, "credential": path.to_string_lossy() });
-        let clients: Vec<_> = names.iter().zip(&paths).map(entry).collect();
-        writeln!(io::stdout(), "{}", json!({ "clients": clients }))?;
+    if args.json { print_credentials(&names, &paths) } else { Ok(()) }
+}
+
+/// Prints each client's name and file, as one JSON object.
+pub fn print_credentials(names: &[String], paths: &[PathBuf]) -> anyhow::Result<()> {
+    let entry =
+        |(name, path): (_, &PathBuf)| json!({ "name": name, "credential": path.to_string_lossy() });
+    let clients: Vec<_> = names.iter().zip(paths).map(entry).collect();
+    Ok(writeln!(io::stdout(), "{}", json!({ "clients": clients }))?)
+}
+
+fn admit(file: &Path, target: &Target, json: bool) -> anyhow::Result<()> {
+    let list = members::read(file).map_err(anyhow::Error::msg)?;
+    if list.is_empty() {
+        bail!("{file:?} lists nobody; `ringsum provision` writes such a list");
+    }
+    let Admitted { new, known, revoked } = target.roll(true)?.admit(list)?;
+    eprintln!("enrolled {new} clients; {known} were enrolled already");
+    if let [first, ..] = &revoked[..] {
+        eprintln!(
+            "warning: {} on the list were revoked and stay so, {first} among them",
+            revoked.len()
+        );
+    }
+    if json {
+        writeln!(
+            io::stdout(),
+            "{}",
+            json!({ "enrolled": new, "known": known, "revoked": revoked })
+        )?;
     }
     Ok(())
-}
-
-fn names(args: &Args) -> anyhow::Result<Vec<String>> {
-    let names = match args.count {
-        None => args.names.clone(),
-        Some(count) if args.names.len().saturating_mul(count as usize) > MAX_MEMBERS => {
-            bail!("a state directory holds at most {MAX_MEMBERS} clients; lower --count")
-        }
-        Some(count) => {
-            let numbered = |name| (0..count).map(move |index| format!("{name}-{index}"));
-            args.names.iter().flat_map(numbered).collect()
-        }
-    };
-    names.iter().try_for_each(|name| check_name(name))?;
-    Ok(names)
-}
-
-fn issue(
-    roll: &Roll,
-    names: &[String],
-    paths: &[PathBuf],
-    written: &mut usize,
-) -> anyhow::Result<()> {
-    let key = roll.server_key()?;
-    let dir = paths[0].parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
-    create_directory(dir).with_context(|| format!("cannot create {dir:?}"))?;
-    let mut members = Vec::new();
-    for (name, path) in names.iter().zip(paths) {
-        let (credential, member) = new_credential(name, key);
-        let file = match File::options().write(true).create_new(true).mode(0o600).open(path) {
-            Err(e) if e.kind() == io::ErrorKind::AlreadyExists => bail!(
-                "{path:?} exists, and a credential is never overwritten; move it away, or choose \
-                 another name"
-            ),
-            other => other.with_context(|| format!("cannot create {path:?}"))?,
-        };
-        *written += 1;
-        save(&credential, file).with_context(|| format!("cannot write {path:?}"))?;
-        members.push(member);
-    }
-    sync_directory(dir).with_context(|| format!("cannot write {dir:?}"))?;
-    roll.enroll(members)
-}
-
-fn save(credential: &Credential, mut file: File) -> io::Result<()> {
-    file.write_all(&*credential.to_bytes())?;
-    file.sync_all()
 }
 
 fn online(names: &[String], json: bool) -> anyhow::Result<()> {
@@ -147,12 +118,18 @@ fn online(names: &[String], json: bool) -> anyhow::Result<()> {
 }
 
 fn list(roll: &Roll, json: bool) -> anyhow::Result<()> {
-    let (members, mut out) = (roll.members()?, io::stdout().lock());
+    #[derive(serde::Serialize)]
+    struct List {
+        clients: Vec<Member>,
+    }
+    let (clients, mut out) = (roll.members()?, BufWriter::new(io::stdout().lock()));
     if json {
-        return Ok(writeln!(out, "{}", json!({ "clients": members }))?);
+        serde_json::to_writer(&mut out, &List { clients })?;
+        writeln!(out)?;
+    } else {
+        for member in clients {
+            writeln!(out, "{}{}", member.name, if member.revoked { " (revoked)" } else { "" })?;
+        }
     }
-    for member in members {
-        writeln!(out, "{}{}", member.name, if member.revoked { " (revoked)" } else { "" })?;
-    }
-    Ok(())
+    Ok(out.flush()?)
 }

@@ -6,6 +6,7 @@ mod bridge;
 mod client;
 mod completions;
 mod enroll;
+mod key;
 mod plan;
 mod revoke;
 mod round;
@@ -35,6 +36,7 @@ enum Command {
     Simulate(simulate::Args),
     Plan(plan::Args),
     Serve(serve::Args),
+    Key(key::Args),
     Enroll(enroll::Args),
     Revoke(revoke::Args),
     Round(round::Args),
@@ -50,6 +52,7 @@ impl Cli {
             Command::Simulate(args) => simulate::run(args),
             Command::Plan(args) => plan::run(args),
             Command::Serve(args) => serve::run(args),
+            Command::Key(args) => key::run(args),
             Command::Enroll(args) => enroll::run(args),
             Command::Revoke(args) => revoke::run(args),
             Command::Round(args) => round::run(args),

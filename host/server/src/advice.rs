@@ -3,7 +3,7 @@
 use ringsum_aggregator::{Abort, ClientId, Loss, Phase, Plan, Status};
 use ringsum_client::Announcement;
 
-use super::{Hub, store::Record};
+use super::{Hub, store::Record, weakness};
 
 /// The most names in one message.
 const NAMED: usize = 10;
@@ -63,7 +63,7 @@ pub(super) fn privacy(record: &Record, plan: &Plan) -> impl Iterator<Item = Stri
     });
     let repeat =
         record.follows_abort.map(|last| format!("round {last} was aborted. {TRAIN_AGAIN}"));
-    race.into_iter().chain(repeat)
+    race.into_iter().chain(weakness::warning(plan)).chain(repeat)
 }
 
 /// What stands in the way of the newest round's clients.

@@ -8,13 +8,15 @@
 //! | reports | `status`, `attendance`, `advice`, `metrics` | what the operator is told |
 //! | ports | `gate`, `connection`, `http` | who is connected; Noise for clients, HTTP for the operator |
 //!
-//! [`Remote`] is the other end of the HTTP API. This crate serves the `ringsum` command, and is not a
+//! [`Remote`] is the other end of the HTTP API, and [`Access`] finds it. This crate serves the `ringsum` command, and is not a
 //! stable interface.
 
+mod access;
 mod advice;
 mod attendance;
 mod clock;
 mod connection;
+mod credentials;
 mod deadlines;
 mod directory;
 mod driver;
@@ -50,13 +52,14 @@ use ringsum_service::listen::bind;
 use tokio::task::{JoinSet, spawn_blocking};
 use tracing::warn;
 
+pub use access::{Access, AccessError, Admitted, Roll};
+pub use credentials::{credential_path, new_credential, numbered};
 pub use deadlines::DeadlineSeconds;
 pub use directory::{Directory, Endpoints, read_token};
 pub use error::Error;
 pub use hub::Hub;
 pub use limits::{Limits, check_model};
-pub use operator::new_credential;
-pub use registry::{MAX_MEMBERS, Registry, check_name};
+pub use registry::{MAX_AT_ONCE, Registry, check_name};
 pub use remote::{Remote, RemoteError};
 pub use request::{RoundRequest, StandingRole};
 pub use status::{ClientStatus, RoundStatus};

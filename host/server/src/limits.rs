@@ -1,8 +1,10 @@
 //! What the server refuses to go beyond. These are the options of `ringsum serve`.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use clap::{Args, Command, FromArgMatches, builder::RangedU64ValueParser as Ranged};
+use serde::{Deserialize, Deserializer, de::Error as _};
+use serde_json::Value;
 
 use super::Error;
 
@@ -48,6 +50,23 @@ pub struct Limits {
     /// The longest that a device is told to sleep while it waits for a round
     #[arg(long, value_name = "SECONDS", default_value = "900", value_parser = parse_sleep)]
     pub sleep: Duration,
+}
+
+/// An object of options, with `_` for `-`. Each is checked as on the command line.
+impl<'de> Deserialize<'de> for Limits {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let option = |(name, value): (String, Value)| {
+            let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+            format!("--{}={text}", name.replace('_', "-"))
+        };
+        let options = BTreeMap::deserialize(deserializer)?.into_iter().map(option);
+        let command = Self::augment_args(Command::new("serve").no_binary_name(true));
+        let parsed = command.try_get_matches_from(options).and_then(|m| Self::from_arg_matches(&m));
+        parsed.map_err(|error| {
+            let text = error.to_string();
+            D::Error::custom(text.lines().next().unwrap_or_default().trim_start_matches("error: "))
+        })
+    }
 }
 
 impl Default for Limits {
@@ -107,5 +126,15 @@ mod tests {
         );
         assert!(["0", "-1", "NaN", "inf"].iter().all(|s| parse_seconds(s).is_err()));
         assert_eq!(Limits::default().max_staged_bytes, 64 << 30);
+    }
+
+    #[test]
+    fn an_object_of_limits_is_held_to_the_same_ranges() {
+        let parse = |json| serde_json::from_str::<Limits>(json).map_err(|error| error.to_string());
+        let limits = parse(r#"{"max_model_bytes": "2KiB", "timeout": 0.5}"#).unwrap();
+        assert_eq!((limits.max_model_bytes, limits.timeout.as_millis()), (2048, 500));
+        assert_eq!(limits.keep_rounds, Limits::default().keep_rounds);
+        assert!(parse(r#"{"max_frame": 5}"#).unwrap_err().contains("--max-frame"));
+        assert!(parse(r#"{"max_frames": 500}"#).unwrap_err().contains("--max-frames"));
     }
 }

@@ -11,8 +11,8 @@ use tracing::{info, warn};
 
 use super::{
     Error, Hub, Member, RoundRequest, RoundStatus, advice, attendance, blocking,
-    directory::fresh_secret,
     hub::{HIGHEST_NUMBER, lock},
+    new_credential,
     session::Session,
     status::{Names, PHASES, Snapshot},
     store::Record,
@@ -21,13 +21,6 @@ use ringsum_tensors::update::{Aggregate, Collector, Description};
 
 /// Sums read at a time, under the round's lock.
 const CHUNK: usize = 1 << 14;
-
-/// Makes a credential for the server with this key, and the member to enroll for it.
-pub fn new_credential(name: &str, server_key: [u8; 32]) -> (Credential, Member) {
-    let credential = Credential::new(*fresh_secret(), server_key);
-    let member = Member { name: name.to_owned(), key: credential.public_key(), revoked: false };
-    (credential, member)
-}
 
 impl Hub {
     /// The public key that every credential names.

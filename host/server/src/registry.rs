@@ -1,15 +1,20 @@
 //! Who is enrolled.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::HashSet,
+    hash::{BuildHasher, RandomState},
     sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard},
 };
+
+use hashbrown::HashTable;
+use ringsum_service::members;
 
 use super::{Directory, Error, Member, store::Store};
 
 /// The most clients that a state directory remembers, revoked ones included.
-pub const MAX_MEMBERS: usize = 1_000_000;
-const LONGEST_NAME: usize = 64;
+const MAX_MEMBERS: usize = 4_000_000;
+/// The most that are enrolled in one request.
+pub const MAX_AT_ONCE: usize = 1_000_000;
 
 /// The enrolled clients: in memory for look-up, and changed only once the database has changed.
 pub struct Registry {
@@ -20,29 +25,62 @@ pub struct Registry {
     changing: Mutex<bool>,
 }
 
+/// Client `id` is at `id - 1`. The tables hold the places of those that are not revoked.
 #[derive(Default)]
 struct Index {
-    members: BTreeMap<u64, Member>,
-    by_key: HashMap<[u8; 32], u64>,
-    by_name: HashMap<String, u64>,
+    members: Vec<Member>,
+    by_key: HashTable<u32>,
+    by_name: HashTable<u32>,
+    hasher: RandomState,
 }
 
 impl Index {
     fn load(store: &Store) -> Result<Self, Error> {
-        let mut index = Self::default();
-        store.members()?.into_iter().for_each(|(id, member)| index.put(id, member));
+        let (mut index, members) = (Self::default(), store.members()?);
+        if let Some((missing, _)) = (1..).zip(&members).find(|(id, member)| *id != member.0) {
+            return Err(Error::Damaged(format!("state.redb has lost client number {missing}")));
+        }
+        index.put(members);
         Ok(index)
     }
 
-    fn put(&mut self, id: u64, member: Member) {
-        if !member.revoked {
-            self.by_key.insert(member.key, id);
-            self.by_name.insert(member.name.clone(), id);
-        } else if self.members.contains_key(&id) {
-            self.by_key.remove(&member.key);
-            self.by_name.remove(&member.name);
+    /// Takes new clients, in order, and revoked ones.
+    fn put(&mut self, changed: Vec<(u64, Member)>) {
+        let Self { members, by_key, by_name, hasher } = self;
+        let key = |members: &[Member], at: u32| hasher.hash_one(members[at as usize].key);
+        let name = |members: &[Member], at: u32| hasher.hash_one(&members[at as usize].name);
+        members.reserve(changed.len());
+        by_key.reserve(changed.len(), |&at| key(members, at));
+        by_name.reserve(changed.len(), |&at| name(members, at));
+        for (id, member) in changed {
+            let (at, revoked) = (id as u32 - 1, member.revoked);
+            match members.get_mut(at as usize) {
+                Some(known) => *known = member,
+                None => members.push(member),
+            }
+            for (table, hash) in [(&mut *by_key, &key as &dyn Fn(_, _) -> _), (by_name, &name)] {
+                if !revoked {
+                    table.insert_unique(hash(members, at), at, |&at| hash(members, at));
+                } else if let Ok(entry) = table.find_entry(hash(members, at), |&other| other == at)
+                {
+                    entry.remove();
+                }
+            }
         }
-        self.members.insert(id, member);
+    }
+
+    fn get(&self, id: u64) -> Option<&Member> {
+        self.members.get(usize::try_from(id.checked_sub(1)?).ok()?)
+    }
+
+    fn with_key(&self, key: &[u8; 32]) -> Option<u64> {
+        let is_it = |&at: &u32| self.members[at as usize].key == *key;
+        self.by_key.find(self.hasher.hash_one(key), is_it).map(|&at| u64::from(at) + 1)
+    }
+
+    fn with_name(&self, name: &str) -> Option<u64> {
+        let is_it = |&at: &u32| self.members[at as usize].name == name;
+        self.by_name.find(self.hasher.hash_one(name), is_it).map(|&at| u64::from(at) + 1)
     }
 }
 
@@ -65,18 +103,20 @@ impl Registry {
                 "a state directory holds at most {MAX_MEMBERS} clients; use another for the rest"
             )));
         }
-        let (mut names, mut keys) = (HashSet::new(), HashSet::new());
+        let (mut names, mut keys) =
+            (HashSet::with_capacity(members.len()), HashSet::with_capacity(members.len()));
         for Member { name, key, revoked } in &members {
             check_name(name)?;
+            members::check_key(key).map_err(|why| Error::Invalid(format!("{name}: {why}")))?;
             if *revoked {
                 return Err(Error::Invalid(format!("{name} cannot be enrolled as revoked")));
             }
-            if index.by_name.contains_key(name) || !names.insert(name) {
+            if index.with_name(name).is_some() || !names.insert(name) {
                 return Err(Error::Conflict(format!(
                     "{name} is enrolled already; `ringsum revoke {name}` frees the name"
                 )));
             }
-            if index.by_key.contains_key(key) || !keys.insert(key) {
+            if index.with_key(key).is_some() || !keys.insert(key) {
                 return Err(Error::Conflict(format!("the key of {name} is another client's")));
             }
         }
@@ -90,14 +130,16 @@ impl Registry {
         let mut ids = self.ids(names)?;
         ids.sort_unstable();
         ids.dedup();
-        let revoked = |&id| (id, Member { revoked: true, ..self.index().members[&id].clone() });
+        let revoked = |&id: &u64| {
+            (id, Member { revoked: true, ..self.index().members[id as usize - 1].clone() })
+        };
         self.put(changing, ids.iter().map(revoked).collect())?;
         Ok(ids)
     }
 
     /// Every client, in the order of enrolment.
     pub fn members(&self) -> Vec<Member> {
-        self.index().members.values().cloned().collect()
+        self.index().members.clone()
     }
 
     /// How many are enrolled and not revoked.
@@ -107,27 +149,27 @@ impl Registry {
 
     /// The number of the client that was enrolled last; 0 before the first.
     pub(super) fn last(&self) -> u64 {
-        self.index().members.last_key_value().map_or(0, |(&id, _)| id)
+        self.index().members.len() as u64
     }
 
     /// Leaves out those that were revoked.
     pub(super) fn retain_enrolled(&self, ids: &mut Vec<u64>) {
         let index = self.index();
-        ids.retain(|id| index.members.get(id).is_some_and(|member| !member.revoked));
+        ids.retain(|&id| index.get(id).is_some_and(|member| !member.revoked));
     }
 
     /// The number of the client with this key, unless it was revoked.
     pub(super) fn admit(&self, key: &[u8]) -> Option<u64> {
-        self.index().by_key.get(key).copied()
+        self.index().with_key(key.try_into().ok()?)
     }
 
     pub(super) fn is_revoked(&self, id: u64) -> bool {
-        self.index().members.get(&id).is_none_or(|member| member.revoked)
+        self.index().get(id).is_none_or(|member| member.revoked)
     }
 
     pub(super) fn id(&self, name: &str) -> Result<u64, Error> {
         check_name(name)?;
-        self.index().by_name.get(name).copied().ok_or_else(|| {
+        self.index().with_name(name).ok_or_else(|| {
             Error::NotFound(format!("{name} is not enrolled; `ringsum enroll --list` shows who is"))
         })
     }
@@ -137,7 +179,7 @@ impl Registry {
     }
 
     pub(super) fn name(&self, id: u64) -> String {
-        self.index().members.get(&id).map_or_else(|| format!("#{id}"), |member| member.name.clone())
+        self.index().get(id).map_or_else(|| format!("#{id}"), |member| member.name.clone())
     }
 
     fn index(&self) -> RwLockReadGuard<'_, Index> {
@@ -160,28 +202,14 @@ impl Registry {
         members: Vec<(u64, Member)>,
     ) -> Result<(), Error> {
         self.store.put_members(&members).inspect_err(|_| *in_doubt = true)?;
-        let mut index = self.index.write().unwrap_or_else(PoisonError::into_inner);
-        for (id, member) in members {
-            index.put(id, member);
-        }
+        self.index.write().unwrap_or_else(PoisonError::into_inner).put(members);
         Ok(())
     }
 }
 
 /// Accepts only names that are harmless as a file name, in a URL and in a log.
 pub fn check_name(name: &str) -> Result<(), Error> {
-    let allowed = |c: char| c.is_alphanumeric() || "._-".contains(c);
-    if name.len() <= LONGEST_NAME
-        && name.starts_with(char::is_alphanumeric)
-        && name.chars().all(allowed)
-    {
-        return Ok(());
-    }
-    let shown: String = name.chars().take(LONGEST_NAME).collect();
-    Err(Error::Invalid(format!(
-        "{shown:?} cannot name a client: use a letter or a digit, then letters, digits, '.', '_' \
-         or '-', up to {LONGEST_NAME} bytes"
-    )))
+    members::check_name(name).map_err(Error::Invalid)
 }
 
 #[cfg(test)]
@@ -213,7 +241,9 @@ mod tests {
         let registry = Registry::open(&Directory::lock(dir.path()).unwrap().unwrap()).unwrap();
         let long = "x".repeat(65);
         let names = ["a", "", "../x", ".x", "-x", "a b", "a\nb", "a\u{202e}", "=1", &long];
-        for bad in names.map(|name| member(name, 2)).into_iter().chain([member("b", 1)]) {
+        for bad in
+            names.map(|name| member(name, 2)).into_iter().chain([member("b", 1), member("b", 0)])
+        {
             assert!(registry.enroll(vec![member("a", 1), bad]).is_err());
             assert_eq!(registry.enrolled(), 0);
         }

@@ -6,6 +6,7 @@
 //! | [`disk`] | files that survive a power cut |
 //! | [`listen`], [`lobby`] | taking connections, and making strangers give way |
 //! | [`http`], [`metrics`] | an HTTP port, and what Prometheus reads from it |
+//! | [`members`] | names, keys, and the list of both that `ringsum provision` writes |
 //! | [`peer`] | the Noise channel between an aggregator and a trustee |
 //!
 //! This crate serves the `ringsum` command, and is not a stable interface.
@@ -15,5 +16,6 @@ pub mod disk;
 pub mod http;
 pub mod listen;
 pub mod lobby;
+pub mod members;
 pub mod metrics;
 pub mod peer;

@@ -181,3 +181,32 @@ fn only_the_header_of_a_file_to_be_like_is_read() {
         Process::spawn(&mut shell).fail(says);
     }
 }
+
+#[test]
+fn a_list_of_public_keys_is_enrolled_once_and_revives_nobody() {
+    let scratch = Scratch::new();
+    let key = scratch.run("key").0;
+    let line = |name, byte: u8| format!("{name} {}\r\n", hex::encode([byte; 32]));
+    fs::write(scratch.path("list"), line("a", 1) + &line("b", 2)).unwrap();
+    assert_eq!(scratch.json("enroll --members list")["enrolled"], 2);
+    let served = Served::on(scratch, "true", "");
+    assert!(
+        served.run("key").0 == key && key.trim() == hex::encode(served.remote().key().unwrap())
+    );
+    served.run("revoke a");
+    fs::write(served.path("list"), line("a", 1) + &line("b", 2) + &line("c", 3)).unwrap();
+    let again = served.json("enroll --members list");
+    assert_eq!(again, json!({ "enrolled": 1, "known": 1, "revoked": ["a"] }));
+    for (list, says) in [
+        (line("d", 4) + &line("e", 0), "line 2: the key is of low order"),
+        (line("d", 4) + &line("b", 5), "b is enrolled already"),
+        (line("d", 4) + &line("e", 2), "the key of e is another client's"),
+        (String::new(), "lists nobody"),
+    ] {
+        fs::write(served.path("list"), list).unwrap();
+        served.refuse("enroll --members list", says);
+    }
+    let weak = ringsum::server::Member { name: "w".to_owned(), key: [0; 32], revoked: false };
+    assert!(served.remote().enroll(vec![weak]).unwrap_err().to_string().contains("low order"));
+    assert_eq!(served.run("enroll --list").0, "a (revoked)\nb\nc\n");
+}

@@ -305,3 +305,13 @@ fn an_abort_after_the_roster_says_to_train_again_until_a_round_is_done() {
     complete(&served, &mut peers);
     assert!(open(&served).is_empty());
 }
+
+#[test]
+fn a_thin_graph_is_opened_with_a_warning_that_stays() {
+    let served = Served::new(100);
+    let (stdout, stderr) = served.run("round open --values 5 --corrupt 0 --lost 0");
+    assert!(stderr.contains("warning: ") && stderr.contains("--corrupt"), "{stderr}");
+    assert!(stdout.contains("it takes 2 clients, colluding"));
+    assert!(served.run("round abort").1.contains("--corrupt"));
+    assert_eq!(served.run("round open --values 5").1, "");
+}
