@@ -10,7 +10,7 @@ use ringsum_aggregator::Phase;
 use serde::Serialize;
 
 use super::signals::StopSignals;
-use crate::client::{self, Event, HostOptions, LinkError, Recipe, Setup, Turn, Worker};
+use crate::client::{self, Event, Files, HostOptions, LinkError, Recipe, Setup, Turn, Worker};
 use crate::files::Output;
 
 const EXAMPLES: &str = "\
@@ -57,6 +57,11 @@ pub struct Args {
     /// Decline a round sooner than send an update that was sent before
     #[arg(long)]
     no_repeats: bool,
+    /// Clamp a weight or an integer beyond the round's limit, in place of declining. To decline
+    /// shows the server that the limit was passed, and a few rounds with other limits show it the
+    /// number itself. Trustee rounds always clamp
+    #[arg(long)]
+    clamp: bool,
     /// Where to keep the round's state [default: beside the credential]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
@@ -135,9 +140,6 @@ async fn rounds(args: &Args, worker: &mut Worker, screen: &MultiProgress) -> any
                 continue;
             }
             Turn::Delivered { round, clipped } => {
-                if clipped > 0 {
-                    warn(screen, &format!("{clipped} values were beyond the round's clip"));
-                }
                 eprintln!("round {round}: done");
                 report.clipped += clipped;
                 report.delivered += 1;
@@ -192,6 +194,7 @@ fn start(args: &Args, screen: MultiProgress) -> anyhow::Result<Worker> {
     settings.min_corrupt = args.floors.min_corrupt;
     settings.strict_only = args.floors.strict_only;
     settings.hidden_only = args.floors.hidden_only;
+    settings.clamp = args.clamp;
     let give_up_after = (args.give_up > 0).then(|| Duration::from_secs(args.give_up));
     let setup = Setup {
         server: args.server.clone(),
@@ -201,7 +204,7 @@ fn start(args: &Args, screen: MultiProgress) -> anyhow::Result<Worker> {
         options: HostOptions { frame: args.frame.into(), give_up_after, ..HostOptions::default() },
         keep_seat: args.rounds == 1,
     };
-    Worker::open(setup, recipe, Box::new(move |warning| warn(&screen, warning)))
+    Worker::open(setup, Files::new(recipe), Box::new(move |warning| warn(&screen, warning)))
 }
 
 fn warn(screen: &MultiProgress, warning: &str) {

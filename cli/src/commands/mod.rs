@@ -7,6 +7,7 @@ mod client;
 mod completions;
 mod enroll;
 mod key;
+mod options;
 mod plan;
 mod revoke;
 mod round;

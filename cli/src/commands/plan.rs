@@ -6,17 +6,20 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 use indicatif::{HumanBytes, HumanCount};
-use ringsum_aggregator::{self as aggregator, Plan};
+use ringsum_aggregator::Plan;
 use serde::Serialize;
 
+use super::options::RoundArgs;
 use crate::compare::{Case, Comparison};
-use crate::files::{Tensors, write_atomically};
-use crate::options::{Finish, Policy, RoundOptions, Scheme};
+use crate::files::{Layout, TensorInfo, write_atomically};
+use crate::server::planning::{Costs, Parameters, Planned, Subject};
 use crate::server::weakness;
+use crate::update::Config;
 
 const EXAMPLES: &str = "\
 Examples:
   ringsum plan --clients 32 --values 1000000 --bits 16 --finish key
+  ringsum plan --clients 32 --values 1000000 --error 1.5e-4 --finish key
   ringsum plan --clients 10000 --like model.safetensors --json
   ringsum plan --clients 32 --values 16384000 --compare --svg regions.svg";
 
@@ -53,120 +56,75 @@ pub struct Args {
     json: bool,
 
     #[command(flatten)]
-    round: RoundOptions,
+    round: RoundArgs,
 }
 
-/// A plan's parameters, as `plan` and `simulate` show them.
-#[derive(Debug, Serialize)]
-pub(super) struct Parameters {
-    clients: u32,
-    values: usize,
-    scheme: Scheme,
-    n: usize,
-    q_bits: u32,
-    primes: Vec<u32>,
-    bits: u32,
-    clip: f64,
-    policy: Policy,
-    finish: Finish,
-    neighbours: u32,
-    threshold: u32,
-    colluders: u32,
+/// A client's `bytes`, with how many that is for each value.
+pub(super) fn upload(parameters: &Parameters, bytes: u64) -> String {
+    let each = bytes as f64 / parameters.values.max(1) as f64;
+    format!("{} a client, {each:.2} bytes a value", HumanBytes(bytes))
 }
 
-impl Parameters {
-    pub fn new(plan: &Plan, clip: f64) -> Self {
-        Self {
-            clients: plan.clients(),
-            values: plan.values(),
-            scheme: if plan.scheme() == aggregator::Scheme::Bfv {
-                Scheme::Bfv
-            } else {
-                Scheme::Ckks
-            },
-            n: plan.n(),
-            q_bits: plan.q_bits(),
-            primes: plan.primes().into(),
-            bits: plan.bits(),
-            clip,
-            policy: if plan.policy() == aggregator::Policy::Strict {
-                Policy::Strict
-            } else {
-                Policy::Resilient
-            },
-            finish: if plan.finish() == aggregator::Finish::Share {
-                Finish::Share
-            } else {
-                Finish::Key
-            },
-            neighbours: plan.neighbours(),
-            threshold: plan.threshold(),
-            colluders: plan.colluders(),
-        }
-    }
-
-    /// A client's `bytes`, with how many that is for each value.
-    pub fn upload(&self, bytes: u64) -> String {
-        let each = bytes as f64 / self.values.max(1) as f64;
-        format!("{} a client, {each:.2} bytes a value", HumanBytes(bytes))
-    }
-}
-
-impl fmt::Display for Parameters {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { clients, scheme, n, q_bits, bits, clip, neighbours, threshold, .. } = self;
-        let (values, limbs) = (HumanCount(self.values as u64), self.primes.len());
-        let plural = if limbs == 1 { "" } else { "s" };
-        let protocol = format!("{:?}, {:?} finish", self.policy, self.finish).to_lowercase();
-        writeln!(
-            f,
-            "round        {clients} clients, {values} values of {bits} bits, clip ±{clip}"
-        )?;
-        writeln!(f, "parameters   {scheme}, n = {n}, q of {q_bits} bits in {limbs} limb{plural}")?;
-        writeln!(f, "protocol     {protocol}, {neighbours} neighbours, threshold {threshold}")?;
-        writeln!(
-            f,
-            "privacy      it takes the server and {} clients to read an update",
-            self.colluders
-        )
-    }
+/// The lines that `plan` and `simulate` begin with.
+pub(super) fn describe(parameters: &Parameters, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    let Parameters { clients, scheme, n, q_bits, bits, clip, neighbours, threshold, .. } =
+        parameters;
+    let (values, limbs) = (HumanCount(parameters.values as u64), parameters.primes.len());
+    let plural = if limbs == 1 { "" } else { "s" };
+    let protocol =
+        format!("{:?}, {:?} finish", parameters.policy, parameters.finish).to_lowercase();
+    let clip = if (1e-6..1e9).contains(clip) { clip.to_string() } else { format!("{clip:e}") };
+    writeln!(f, "round        {clients} clients, {values} values of {bits} bits, clip ±{clip}")?;
+    writeln!(f, "parameters   {scheme}, n = {n}, q of {q_bits} bits in {limbs} limb{plural}")?;
+    writeln!(f, "protocol     {protocol}, {neighbours} neighbours, threshold {threshold}")?;
+    writeln!(
+        f,
+        "privacy      it takes the server and {} clients to read an update",
+        parameters.colluders
+    )
 }
 
 #[derive(Debug, Serialize)]
 struct Report {
     #[serde(flatten)]
-    parameters: Parameters,
-    noise_bound: u32,
-    error_bound: f64,
-    upload_bytes: u64,
-    device_workspace_bytes: usize,
-    min_frame_bytes: usize,
+    costs: Costs,
     #[serde(skip_serializing_if = "Option::is_none")]
     comparison: Option<Comparison>,
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.parameters)?;
-        writeln!(f, "upload       {}", self.parameters.upload(self.upload_bytes))?;
+        let Self { costs, comparison } = self;
+        describe(&costs.parameters, f)?;
+        writeln!(f, "upload       {}", upload(&costs.parameters, costs.upload_bytes))?;
         writeln!(
             f,
             "device RAM   {} of workspace, besides stack and frames of {} bytes or more",
-            HumanBytes(self.device_workspace_bytes as u64),
-            self.min_frame_bytes
+            HumanBytes(costs.device_workspace_bytes as u64),
+            costs.min_frame_bytes
         )?;
-        writeln!(f, "error bound  {:.2e}, clipping and the output's type aside", self.error_bound)?;
-        self.comparison.iter().try_for_each(|comparison| write!(f, "\n{comparison}"))
+        writeln!(
+            f,
+            "error bound  {:.2e}, clipping and the output's type aside",
+            costs.error_bound
+        )?;
+        comparison.iter().try_for_each(|comparison| write!(f, "\n{comparison}"))
     }
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let counted = args.like.as_ref().map(Tensors::read).transpose()?;
-    let values = counted.map(|like| like.layout().values()).or(args.values).unwrap_or_default();
-    let mut options = args.round.for_planner(args.clients, values);
+    let round = args.round.options()?;
+    let tensors = match &args.like {
+        Some(like) => Layout::read(like)?.tensors().to_vec(),
+        None => vec![TensorInfo::vector(args.values.unwrap_or_default())],
+    };
+    let values = tensors.iter().map(TensorInfo::values).sum();
+    let mut options = round.for_planner(args.clients, values);
     options.max_weight = args.max_weight;
-    let plan = Plan::new(&options)?;
-    weakness::warning(&plan).inspect(|warning| eprintln!("warning: {warning}"));
+    let subject = Subject { tensors: &tensors, metrics: &[], config: &Config::new() };
+    let planned = Planned::new(&round, options, subject)?;
+    let plan = &planned.plan;
+    weakness::warning(plan).inspect(|warning| eprintln!("warning: {warning}"));
 
     let total_weight = u64::from(args.clients) * u64::from(args.max_weight);
     let comparison = args.compare.then(|| {
@@ -189,20 +147,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         write_atomically(path, |file| Ok(file.write_all(comparison.chart().as_bytes())?))?;
     }
 
-    let report = Report {
-        parameters: Parameters::new(&plan, options.clip),
-        noise_bound: plan.noise_bound(),
-        error_bound: if args.round.sum {
-            plan.sum_error_bound(total_weight)
-        } else {
-            plan.error_bound()
-        },
-        upload_bytes: plan.upload_bytes(),
-        device_workspace_bytes: plan.device_workspace_bytes(),
-        min_frame_bytes: plan.min_frame(),
-        comparison,
-    };
-    Ok(print(&report, args.json)?)
+    Ok(print(&Report { costs: planned.costs(), comparison }, args.json)?)
 }
 
 /// Prints a report for people, or as one JSON object.

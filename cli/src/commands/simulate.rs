@@ -10,16 +10,17 @@ use ringsum_aggregator::Phase;
 use ringsum_simulation::{Dropout, Ended, Input, Progress, Request, Simulation};
 use serde::Serialize;
 
-use super::plan::{Parameters, print};
+use super::options::RoundArgs;
+use super::plan::{describe, print, upload};
 use super::signals::StopSignals;
 use crate::files::Output;
-use crate::options::RoundOptions;
 
 const EXAMPLES: &str = "\
 Examples:
   ringsum simulate client-*.npy --out mean.npy
   ringsum simulate client-*.safetensors --out mean.safetensors --drop 2@upload,5@finish
   ringsum simulate a.csv b.csv c.csv --out mean.csv --weights 120,80,400 --clip 100
+  ringsum simulate a.npz b.npz c.npz --model global.npz --deltas --clip 0.1 --out next.npz
   ringsum simulate client-*.npz --out sum.npz --sum --bits 16 --finish key --json";
 
 /// Run a real round over loopback TCP, one client per file
@@ -33,6 +34,10 @@ pub struct Args {
     /// Where the result goes, in the format of its extension
     #[arg(long, short, value_name = "OUT")]
     out: PathBuf,
+
+    /// The model that the updates were trained from; the result has its form, and --deltas needs it
+    #[arg(long, value_name = "FILE")]
+    model: Option<PathBuf>,
 
     /// Each client's weight, a whole number that the server does not see
     #[arg(long, value_name = "W,W,...", value_delimiter = ',', value_parser = parse_weight)]
@@ -61,7 +66,7 @@ pub struct Args {
     json: bool,
 
     #[command(flatten)]
-    round: RoundOptions,
+    round: RoundArgs,
 }
 
 fn parse_weight(text: &str) -> Result<u32, String> {
@@ -79,68 +84,45 @@ fn progress(length: u64, counter: &str) -> ProgressBar {
 #[derive(Debug, Serialize)]
 struct Report {
     #[serde(flatten)]
-    parameters: Parameters,
-    roster: Vec<usize>,
-    total_weight: u64,
-    sum: bool,
-    error_bound: f64,
-    clipped: u64,
-    upload_bytes: u64,
-    download_bytes: u64,
+    round: ringsum_simulation::Report,
     seconds: f64,
     out: String,
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.parameters)?;
-        writeln!(f, "upload       {}", self.parameters.upload(self.upload_bytes))?;
-        writeln!(f, "error bound  {:.2e}, clipping aside", self.error_bound)?;
-        writeln!(
-            f,
-            "result       {}: the {} of {} clients, in {:.2} s",
-            self.out,
-            if self.sum { "sum" } else { "mean" },
-            self.roster.len(),
-            self.seconds
-        )
+        let Self { round, seconds, out } = self;
+        describe(&round.parameters, f)?;
+        writeln!(f, "upload       {}", upload(&round.parameters, round.upload_bytes))?;
+        writeln!(f, "error bound  {:.2e}, clipping aside", round.error_bound)?;
+        let (what, clients) = (if round.sum { "sum" } else { "mean" }, round.roster.len());
+        writeln!(f, "result       {out}: the {what} of {clients} clients, in {seconds:.2} s")
     }
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let sum = args.round.sum;
     let request = Request {
-        options: args.round,
+        options: args.round.options()?,
         weights: args.weights,
         public_weights: args.public_weights,
         output_client: args.output_client,
         dropouts: args.drop,
         precompute: args.precompute,
+        ..Request::default()
     };
     request.check(args.files.len())?;
-    let output = Output::new(&args.out, &args.files)?;
-    let simulation = Simulation::new(request, read(&args.files)?)?;
+    let output = Output::new(&args.out, &args.files.iter().chain(&args.model).collect::<Vec<_>>())?;
+    let model = args.model.as_ref().map(Input::read).transpose()?;
+    let simulation = Simulation::new(request, read(&args.files)?, model)?;
     output.check(simulation.layout())?;
     warn(simulation.warnings());
 
-    let (plan, clip, start) = (simulation.plan().clone(), simulation.clip(), Instant::now());
-    let mut ended = play(simulation)?;
+    let start = Instant::now();
+    let Ended { mut result, report, warnings } = play(simulation)?;
     let seconds = start.elapsed().as_secs_f64();
-    warn(ended.result.warnings());
-    ended.result.write(&output).context("the round is done, but its result was not written")?;
-    let report = Report {
-        parameters: Parameters::new(&plan, clip),
-        total_weight: ended.result.total_weight(),
-        sum,
-        error_bound: ended.result.error_bound(&plan),
-        clipped: ended.clipped,
-        roster: ended.roster,
-        upload_bytes: ended.most.sent,
-        download_bytes: ended.most.received,
-        seconds,
-        out: args.out.display().to_string(),
-    };
-    Ok(print(&report, args.json)?)
+    warn(&warnings);
+    result.write(&output).context("the round is done, but its result was not written")?;
+    Ok(print(&Report { round: report, seconds, out: args.out.display().to_string() }, args.json)?)
 }
 
 fn read(files: &[PathBuf]) -> anyhow::Result<Vec<Input>> {

@@ -5,3 +5,4 @@ mod plan;
 mod scratch;
 mod server;
 mod simulate;
+mod training;

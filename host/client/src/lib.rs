@@ -3,8 +3,9 @@
 //! | layer | modules | job |
 //! |---|---|---|
 //! | network | `backoff`, `patience`, `link`, `driver` | [`HostClient`] carries any client's frames, and reconnects |
-//! | files | `trainer`, `history`, `source` | an update that a command writes anew in each round |
-//! | rounds | `worker` | [`Worker`] joins the two, with its state on disk, as `ringsum client` |
+//! | updates | `supplier`, `history`, `source` | a [`Supplier`]'s updates, each checked before it leaves |
+//! | files | `trainer`, `report`, `files` | [`Files`] is one, whose command writes an update anew in each round |
+//! | rounds | `worker` | [`Worker`] joins these, with its state on disk, as `ringsum client` |
 //!
 //! [`bridge`] carries a board's frames. Nothing here prints. This crate serves the `ringsum` command,
 //! and is not a stable interface.
@@ -12,14 +13,18 @@
 mod backoff;
 pub mod bridge;
 mod driver;
+mod files;
 mod history;
 mod link;
 mod patience;
+mod report;
 mod source;
+mod supplier;
 mod trainer;
 mod worker;
 
 pub use driver::{Ending, Error, Event, HostClient, HostOptions, settings, workspace};
+pub use files::{Files, Recipe};
 pub use link::{LinkError, Traffic};
-pub use source::{Recipe, Warn};
+pub use supplier::{Supplier, Warn};
 pub use worker::{Setup, Turn, Worker};

@@ -19,7 +19,8 @@ use crate::{
     driver::{Ending, Event, HostClient, HostOptions, workspace},
     history::History,
     link::Traffic,
-    source::{Recipe, Source, Warn},
+    source::Source,
+    supplier::{Supplier, Warn},
 };
 
 /// Pages of 4 KiB: the oracle's, a standing cohort's at its largest, and the most for pads.
@@ -75,7 +76,7 @@ pub enum Turn {
     },
 }
 
-/// A client whose updates and results are files.
+/// A client that takes part in rounds one after another.
 pub struct Worker {
     host: HostClient<Client<FileFlash, Vec<u32>, Source, MemoryFlash, FileFlash>>,
     keep_seat: bool,
@@ -83,7 +84,11 @@ pub struct Worker {
 
 impl Worker {
     /// Reads the credential, and takes its state. Nothing is sent before [`Self::round`].
-    pub fn open(setup: Setup, recipe: Recipe, warn: Warn) -> anyhow::Result<Self> {
+    pub fn open(
+        setup: Setup,
+        supplier: impl Supplier + 'static,
+        warn: Warn,
+    ) -> anyhow::Result<Self> {
         let Setup { server, credential: path, state_dir, settings, options, keep_seat } = setup;
         let unusable = || format!("cannot use the credential {path:?}");
         let stored = read_secret(&path).with_context(unusable)?;
@@ -102,9 +107,10 @@ impl Worker {
                 .and_then(|()| FileFlash::open(&path, pages))
                 .with_context(|| format!("cannot keep the state in {path:?}"))
         };
-        let pads = MemoryFlash::new(if recipe.precompute { PAD_PAGES } else { 0 });
+        let pads = MemoryFlash::new(if supplier.precompute() { PAD_PAGES } else { 0 });
         let history = History::new(state("sent"), &stored);
-        let source = Source::new(recipe, state("trained"), history, warn)?;
+        let source =
+            Source::new(Box::new(supplier), settings.clamp, &state("state"), history, warn)?;
         let client = Client::new(flash("state", ORACLE_PAGES)?, workspace(), source, settings)?
             .with_pads(pads)
             .with_standing(flash("standing", STANDING_PAGES)?);

@@ -21,6 +21,8 @@ mod deadlines;
 mod directory;
 mod driver;
 mod error;
+mod findings;
+pub mod follow;
 mod gate;
 mod http;
 mod hub;
@@ -29,6 +31,8 @@ mod metrics;
 pub mod open_files;
 mod operator;
 pub mod options;
+pub mod outcome;
+pub mod planning;
 mod registry;
 mod remote;
 mod request;
@@ -38,6 +42,7 @@ mod sleep;
 mod staging;
 mod status;
 mod store;
+pub mod training;
 pub mod weakness;
 
 use std::{

@@ -17,10 +17,9 @@ use super::{
     status::{Names, PHASES, Snapshot},
     store::Record,
 };
-use ringsum_tensors::update::{Aggregate, Collector, Description};
-
-/// Sums read at a time, under the round's lock.
-const CHUNK: usize = 1 << 14;
+use crate::outcome::{Lend, collect};
+use crate::staging::Files;
+use ringsum_tensors::update::Aggregate;
 
 impl Hub {
     /// The public key that every credential names.
@@ -90,7 +89,7 @@ impl Hub {
             )));
         }
         let number = self.next_number(request.number)?;
-        let mut spec = request.spec(self, number, model)?;
+        let (mut spec, in_model) = request.spec(self, number, model)?;
         let listed = attendance::listed(&spec);
         let is_invited = |id| listed.as_ref().is_none_or(|ids| ids.binary_search(&id).is_ok());
         request.deadlines.wait_for_sleepers(&mut spec.deadlines, self.gate.asleep_for(is_invited));
@@ -113,7 +112,8 @@ impl Hub {
             follows_abort: self.last_exposure()?,
             deleted: false,
         };
-        let session = Session::open(spec, record, &self.directory.rounds(), &self.store)?;
+        let mut session = Session::open(spec, record, &self.directory.rounds(), &self.store)?;
+        session.noted.model = in_model;
         info!(round = number, seats, values, staged, "round opened");
         self.gate.crowding(seats as usize).inspect(|advice| warn!(round = number, "{advice}"));
         for warning in advice::privacy(&session.record, &plan) {
@@ -226,7 +226,12 @@ impl Hub {
             Snapshot::new(round, now)
         });
         let (hub, snapshot) = (self.clone(), changed.await?);
-        blocking(move || Ok(snapshot.report(&hub, &session.record, names))).await
+        blocking(move || {
+            let mut status = snapshot.report(&hub, &session.record, names);
+            session.noted.complete(&*session, &mut status);
+            Ok(status)
+        })
+        .await
     }
 
     /// A round's total weight and its weighted sums of plaintexts.
@@ -234,7 +239,8 @@ impl Hub {
         let (session, total_weight) = self.done(round).await?;
         blocking(move || {
             let mut sums = vec![0; session.with(|round, _| round.plan().values())?.0];
-            read_sums(&session, 0, &mut sums).map(|()| (total_weight, sums))
+            session.lend(|round, files| round.read_sums(files, 0, &mut sums))?;
+            Ok((total_weight, sums))
         })
         .await
     }
@@ -242,8 +248,8 @@ impl Hub {
     /// A round's mean or sum, with the names, shapes and types of its layout, and the most that
     /// any of its values is off.
     pub async fn result(self: &Arc<Self>, round: u64) -> Result<(Aggregate, f64), Error> {
-        let (session, total_weight) = self.done(round).await?;
-        blocking(move || collect(&session, total_weight)).await
+        let (session, _) = self.done(round).await?;
+        blocking(move || collect(&*session)).await
     }
 
     /// A round whose result the server can read, and its total weight.
@@ -288,25 +294,13 @@ impl Hub {
     }
 }
 
-fn collect(session: &Session, total_weight: u64) -> Result<(Aggregate, f64), Error> {
-    let ((description, encoding, plan), _) = session.with(|round, _| {
-        let description = Description::from_bytes(&round.spec().layout);
-        (description, round.announcement().encoding(), round.plan().clone())
-    })?;
-    let description = description.map_err(|problem| Error::Storage(problem.0))?;
-    let mut collector = Collector::new(&description, encoding, total_weight);
-    let mut sums = vec![0; CHUNK];
-    for start in (0..plan.values()).step_by(CHUNK) {
-        let sums = &mut sums[..CHUNK.min(plan.values() - start)];
-        read_sums(session, start, sums)?;
-        collector.push(sums);
-    }
-    let aggregate = collector.finish().map_err(|problem| Error::Conflict(problem.0))?;
-    let error_bound = aggregate.error_bound(&plan);
-    Ok((aggregate, error_bound))
-}
+impl Lend for Session {
+    type Staging = Files;
 
-fn read_sums(session: &Session, start: usize, sums: &mut [i128]) -> Result<(), Error> {
-    let (read, _) = session.with(|round, _| round.read_sums(&session.files, start, sums))?;
-    read.map_err(|error| session.files.blame(error))
+    fn lend<T>(
+        &self,
+        work: impl FnOnce(&Round, &Files) -> Result<T, ringsum_aggregator::Error>,
+    ) -> Result<T, Error> {
+        self.with(|round, _| work(round, &self.files))?.0.map_err(|error| self.files.blame(error))
+    }
 }

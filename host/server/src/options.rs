@@ -1,6 +1,6 @@
 //! The options of a round, the same on every command and in the HTTP API.
 
-use std::fmt;
+use std::{fmt, ops::Not};
 
 use clap::ValueEnum;
 use ringsum_aggregator::{self as aggregator, Options};
@@ -11,11 +11,26 @@ use serde::{Deserialize, Serialize};
 #[command(next_help_heading = "Options of the round", about = None, long_about = None)]
 #[serde(default, deny_unknown_fields)]
 pub struct RoundOptions {
-    /// Clip floats to ±X [default: 8]
-    #[arg(long, value_name = "X", allow_hyphen_values = true)]
+    /// Floats are clipped to ± this. The default is 8.
+    #[arg(skip)]
     pub clip: Option<f64>,
 
-    /// Signed bits per input value [default: 22, or what the preset holds]
+    /// Tensors with a clip of their own. Of those that match a tensor, the last counts.
+    #[arg(skip)]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub clips: Vec<TensorClip>,
+
+    /// Average each client's difference from the model, and add that mean to the model
+    #[arg(long, conflicts_with = "sum")]
+    #[serde(skip_serializing_if = "Not::not")]
+    pub deltas: bool,
+
+    /// Take the cheapest scheme and bits whose error bound is at most E
+    #[arg(long, value_name = "E", allow_hyphen_values = true)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<f64>,
+
+    /// Signed bits per input value; with --error, the least [default: 22, or what the preset holds]
     #[arg(long, value_name = "N")]
     pub bits: Option<u32>,
 
@@ -30,6 +45,11 @@ pub struct RoundOptions {
     /// Give the sum in place of the mean
     #[arg(long)]
     pub sum: bool,
+
+    /// Give every tensor back in its own type, integers rounded; --model implies it
+    #[arg(long)]
+    #[serde(skip_serializing_if = "Not::not")]
+    pub keep_types: bool,
 
     /// What happens when clients are lost [default: resilient]
     #[arg(long)]
@@ -80,6 +100,27 @@ impl RoundOptions {
             Finish::Key => aggregator::Finish::Key,
         });
         options
+    }
+}
+
+/// The clip of some tensors.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TensorClip {
+    /// Their name, in which `*` stands for any text.
+    pub tensors: String,
+    /// Their floats are clipped to ± this.
+    pub clip: f64,
+}
+
+impl TensorClip {
+    /// Whether it is about the tensor of this name.
+    pub fn matches(&self, name: &str) -> bool {
+        let Some((head, rest)) = self.tensors.split_once('*') else { return self.tensors == name };
+        let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
+        let between = name.strip_prefix(head).and_then(|name| name.strip_suffix(tail));
+        let rest = middle.split('*').fold(between, |text, part| Some(text?.split_once(part)?.1));
+        rest.is_some()
     }
 }
 
@@ -138,4 +179,21 @@ pub enum Finish {
     Share,
     /// The 32-byte seed of this round's key, which halves upload and work
     Key,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_star_stands_for_any_text() {
+        let matches =
+            |tensors: &str, name| TensorClip { tensors: tensors.into(), clip: 1.0 }.matches(name);
+        for pattern in ["bn.1.var", "*", "bn.*", "*var", "bn*1*var", "**.1.**", "bn.1.var*"] {
+            assert!(matches(pattern, "bn.1.var"), "{pattern}");
+        }
+        for pattern in ["", "bn", "var", "bn.?.var", "*1", "bn.1.*.var", "*var*1*", "BN*"] {
+            assert!(!matches(pattern, "bn.1.var"), "{pattern}");
+        }
+    }
 }

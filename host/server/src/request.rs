@@ -2,12 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use ringsum_aggregator::{Cohort, Plan, Spec, Standing};
+use ringsum_aggregator::{Cohort, Spec, Standing};
 use serde::{Deserialize, Serialize};
 
 use super::{DeadlineSeconds, Error, Hub, check_model, seating};
 use crate::options::RoundOptions;
-use ringsum_tensors::{files::Layout, update::Description};
+use crate::planning::{Planned, Subject};
+use ringsum_tensors::{
+    files::{Layout, Tensors},
+    update::{Config, Description, MAX_DESCRIPTION, Review, Terms},
+};
 
 /// A round to open: the JSON of `POST /v1/rounds`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -18,6 +22,12 @@ pub struct RoundRequest {
     /// The options that `simulate` has too.
     #[serde(default)]
     pub options: RoundOptions,
+    /// Settings for the trainers.
+    #[serde(default, skip_serializing_if = "Config::is_empty")]
+    pub config: Config,
+    /// The names of numbers that each client reports, to be averaged in private.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub metrics: Vec<String>,
     /// The seats. The default is one for each client that may join.
     pub clients: Option<u32>,
     /// Seats for this many clients, drawn at random from those online.
@@ -59,6 +69,8 @@ impl RoundRequest {
         Self {
             layout,
             options: RoundOptions::default(),
+            config: Config::new(),
+            metrics: Vec::new(),
             clients: None,
             sample: None,
             only: None,
@@ -73,9 +85,11 @@ impl RoundRequest {
 
     /// Refuses infinities and NaN. JSON writes them as `null`, which a server reads as the default.
     pub(super) fn check_finite(&self) -> Result<(), Error> {
-        let RoundOptions { clip, corrupt, lost, .. } = self.options;
-        let options = [("--clip", clip), ("--corrupt", corrupt), ("--lost", lost)];
-        for (option, number) in options.into_iter().chain(self.deadlines.given()) {
+        let RoundOptions { clip, corrupt, lost, error, ref clips, .. } = self.options;
+        let options =
+            [("--clip", clip), ("--corrupt", corrupt), ("--lost", lost), ("--error", error)];
+        let clips = clips.iter().map(|own| ("--clip", Some(own.clip)));
+        for (option, number) in options.into_iter().chain(clips).chain(self.deadlines.given()) {
             if let Some(number) = number.filter(|number| !number.is_finite()) {
                 return Err(invalid(format!("{option} must be a finite number, not {number}")));
             }
@@ -86,7 +100,78 @@ impl RoundRequest {
         }
     }
 
-    pub(super) fn spec(&self, hub: &Hub, number: u64, model: Vec<u8>) -> Result<Spec, Error> {
+    /// Plans the round for this many seats.
+    pub fn plan(&self, seats: u32) -> Result<Planned, Error> {
+        let mut options = self.options.for_planner(seats, self.layout.values());
+        options.public_weights = !self.public_weights.is_empty();
+        options.hidden_output = self.output_client.is_some();
+        let heaviest = self.public_weights.values().max().copied();
+        options.max_weight = self.max_weight.or(heaviest).unwrap_or(1);
+        let subject = Subject {
+            tensors: self.layout.tensors(),
+            metrics: &self.metrics,
+            config: &self.config,
+        };
+        Planned::new(&self.options, options, subject)
+    }
+
+    /// What each value of the planned round means, if it has a model or has none.
+    pub fn terms(
+        &self,
+        Planned { plan, clauses, .. }: &Planned,
+        has_model: bool,
+    ) -> Result<Terms, Error> {
+        let RoundOptions { sum, keep_types, error, deltas, .. } = self.options;
+        if deltas && !has_model {
+            return Err(invalid(
+                "--deltas averages differences from a model; give one with --model",
+            ));
+        }
+        let keep_types = keep_types || has_model;
+        let description = Description { layout: self.layout.clone(), sum, keep_types, error };
+        Terms::new(description, plan.encoding(), plan.values(), clauses).map_err(invalid)
+    }
+
+    /// The round without the parts that name clients, and what its model shows of its ranges. `model`
+    /// is empty, or the values' bytes for the layout.
+    pub fn bare_spec(
+        &self,
+        number: u64,
+        seats: u32,
+        mut model: Vec<u8>,
+    ) -> Result<(Spec, Vec<String>), Error> {
+        let planned = self.plan(seats)?;
+        let (terms, mut warnings) = (self.terms(&planned, !model.is_empty())?, Vec::new());
+        if !model.is_empty() {
+            let in_model = |problem| invalid(format!("in the model, {problem}"));
+            let tensors = Tensors::new(self.layout.clone(), model).map_err(in_model)?;
+            if terms.deltas() {
+                tensors.check_finite().map_err(in_model)?;
+            }
+            warnings = Review::of_model(&terms, &tensors);
+            model = tensors.into_parts().1;
+        }
+        let mut spec = Spec::new(number, planned.plan, self.layout.digest());
+        planned.clauses.iter().try_for_each(|clause| spec.add_clause(clause)).map_err(invalid)?;
+        spec.layout = terms.description().to_bytes();
+        if spec.layout.len() > MAX_DESCRIPTION {
+            let len = spec.layout.len();
+            return Err(Error::TooLarge(format!(
+                "the names, labels and metadata take {len} bytes, and the limit is {MAX_DESCRIPTION}"
+            )));
+        }
+        spec.model = model;
+        spec.deadlines = self.deadlines.resolve(&spec.plan)?;
+        Ok((spec, warnings))
+    }
+
+    /// The round, and what its model shows of its ranges.
+    pub(super) fn spec(
+        &self,
+        hub: &Hub,
+        number: u64,
+        model: Vec<u8>,
+    ) -> Result<(Spec, Vec<String>), Error> {
         self.check_sizes(hub, model.len())?;
         let weight = |(name, &weight): (&String, _)| Ok((hub.registry.id(name)?, weight));
         let public_weights = self.public_weights.iter().map(weight).collect::<Result<_, _>>()?;
@@ -98,34 +183,26 @@ impl RoundRequest {
             (_, weighted) => weighted as u32,
         });
 
-        let mut options = self.options.for_planner(seats, self.layout.values());
-        options.public_weights = !self.public_weights.is_empty();
-        options.hidden_output = self.output_client.is_some();
-        let heaviest = self.public_weights.values().max().copied();
-        options.max_weight = self.max_weight.or(heaviest).unwrap_or(1);
+        let options = self.options.for_planner(seats, 0);
         if seats < options.min_roster && self.clients.is_none() && seats == enrolled {
             return Err(Error::Invalid(format!(
                 "a round needs {} clients, and {enrolled} are enrolled; `ringsum enroll` adds more",
                 options.min_roster
             )));
         }
-        let plan = Plan::new(&options).map_err(invalid)?;
-        if plan.min_frame() > hub.limits.max_frame {
-            let least = plan.min_frame();
+        let (mut spec, warnings) = self.bare_spec(number, seats, model)?;
+        if spec.plan.min_frame() > hub.limits.max_frame {
+            let least = spec.plan.min_frame();
             return Err(Error::TooLarge(format!("this round needs `serve --max-frame {least}`")));
         }
 
-        let mut spec = Spec::new(number, plan, self.layout.digest());
-        spec.layout = Description { layout: self.layout.clone(), sum: self.options.sum }.to_bytes();
-        spec.model = model;
-        spec.deadlines = self.deadlines.resolve(&spec.plan)?;
         spec.enrolled = enrolled.max(seats);
         spec.public_weights = public_weights;
         spec.output_client = self.output_client.as_ref().map(|n| hub.registry.id(n)).transpose()?;
         spec.standing = standing;
         spec.only = only;
         spec.check().map_err(invalid)?;
-        Ok(spec)
+        Ok((spec, warnings))
     }
 
     fn check_sizes(&self, hub: &Hub, model: usize) -> Result<(), Error> {

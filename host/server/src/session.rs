@@ -20,6 +20,7 @@ use super::{
     Error,
     clock::Clock,
     directory::fresh_secret,
+    findings::Noted,
     staging::{self, Files},
     store::{Record, Store},
 };
@@ -40,6 +41,7 @@ pub(super) struct Session {
     pub number: u64,
     pub record: Record,
     pub files: Files,
+    pub noted: Noted,
     /// Wakes the committer.
     pub work: Notify,
     state: Mutex<State>,
@@ -98,6 +100,7 @@ impl Session {
             number: round.spec().number,
             record,
             files,
+            noted: Noted::default(),
             work: Notify::new(),
             state: Mutex::new(State {
                 round,

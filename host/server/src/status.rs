@@ -1,6 +1,6 @@
 //! A round as the operator sees it: the JSON of `GET /v1/rounds/{round}`.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use ringsum_aggregator::{ClientId, Phase, Plan, Round, Status};
 use ringsum_client::Announcement;
@@ -52,6 +52,15 @@ pub struct RoundStatus {
     pub total_weight: Option<u64>,
     /// The most that a value of the result is off, clipping and the rounding to its type aside.
     pub error_bound: Option<f64>,
+    /// Each metric's weighted mean, once the server has the result.
+    #[serde(default)]
+    pub metrics: BTreeMap<String, f64>,
+    /// For each tensor that was clipped, a client's count as a weighted mean, if the round counts.
+    #[serde(default)]
+    pub clipped: BTreeMap<String, f64>,
+    /// The SHA3-256 of its model, in hexadecimal, if it has one.
+    #[serde(default)]
+    pub model: Option<String>,
     /// Whether the result is the sum in place of the mean.
     pub sum: bool,
     /// Whether the operator has deleted the result.
@@ -171,6 +180,9 @@ impl Snapshot {
             roster: clients.iter().filter(|c| c.on_roster).map(|c| c.name.clone()).collect(),
             total_weight: *total_weight,
             error_bound: total_weight.map(bound).filter(|bound| bound.is_finite()),
+            metrics: BTreeMap::new(),
+            clipped: BTreeMap::new(),
+            model: (announcement.model_len() > 0).then(|| hex::encode(announcement.terms().model)),
             sum: record.sum,
             deleted: hub.is_deleted(number),
             output_client: self.output_client.map(name),

@@ -10,11 +10,48 @@ use ringsum_server::{Config, DeadlineSeconds, RoundRequest, Server, open_files};
 use ringsum_tensors::update::{Aggregate, Update};
 use tokio::{sync::watch, task::JoinSet, time::sleep};
 
-use crate::{Ended, Input, Interrupted, Progress, Simulation};
+use crate::request::Request;
 
 /// No deadline or timeout is meant to pass: the server is told when a client falls silent.
 const PATIENCE: Duration = Duration::from_secs(86_400);
 const TICK: Duration = Duration::from_millis(100);
+
+/// How far a round has come.
+#[derive(Clone, Copy, Debug)]
+pub struct Progress {
+    /// The phase that a client last worked for; [`Phase::Done`] is fetching the result.
+    pub phase: Phase,
+    /// The bytes that all clients have sent.
+    pub sent: u64,
+}
+
+/// The error of a round that its caller stopped.
+#[derive(Debug)]
+pub struct Interrupted;
+
+impl std::fmt::Display for Interrupted {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("interrupted")
+    }
+}
+
+impl std::error::Error for Interrupted {}
+
+/// What is to be played. Each client is named by its number.
+pub(crate) struct Fleet {
+    pub request: Request,
+    pub round: RoundRequest,
+    pub model: Vec<u8>,
+    pub updates: Vec<Update>,
+}
+
+/// What came of it.
+pub(crate) struct Played {
+    pub result: Aggregate,
+    pub roster: Vec<usize>,
+    /// The most that one client sent, and the most that one received.
+    pub most: Traffic,
+}
 
 /// What one client has to tell.
 struct Finished {
@@ -24,17 +61,17 @@ struct Finished {
 }
 
 pub(crate) async fn run(
-    simulation: Simulation,
+    fleet: Fleet,
     stop: impl Future<Output = ()>,
     mut report: impl FnMut(Progress),
-) -> anyhow::Result<Ended> {
-    let clients = simulation.inputs.len();
+) -> anyhow::Result<Played> {
+    let clients = fleet.updates.len();
     open_files::reserve(2 * clients)?;
     let state = tempfile::Builder::new().prefix("ringsum-").tempdir();
     let state = state.context("cannot make a temporary directory; set TMPDIR")?;
     let mut config = Config::loopback(state.path());
     config.limits.max_connections = config.limits.max_connections.max(clients + 1);
-    config.limits.max_staged_bytes = u64::MAX;
+    (config.limits.max_staged_bytes, config.limits.max_model_bytes) = (u64::MAX, u32::MAX.into());
     (config.limits.timeout, config.limits.idle_timeout) = (PATIENCE, PATIENCE);
 
     let progress = watch::Sender::new(Progress { phase: Phase::Join, sent: 0 });
@@ -47,7 +84,7 @@ pub(crate) async fn run(
     };
     let server = Server::start(config).await?;
     let ended = tokio::select! {
-        ended = round(&server, simulation, &progress) => ended,
+        ended = round(&server, fleet, &progress) => ended,
         () = stop => Err(Interrupted.into()),
         never = ticks => never,
     };
@@ -57,35 +94,24 @@ pub(crate) async fn run(
 
 async fn round(
     server: &Server,
-    Simulation { request, inputs, layout, plan, clipped, .. }: Simulation,
+    Fleet { request, mut round, model, updates }: Fleet,
     progress: &watch::Sender<Progress>,
-) -> anyhow::Result<Ended> {
-    let (hub, clients) = (server.hub(), 0..inputs.len());
+) -> anyhow::Result<Played> {
+    let (hub, clients) = (server.hub(), 0..updates.len());
     let names: Vec<String> = clients.clone().map(|client| client.to_string()).collect();
     let credentials = hub.issue(&names).await?;
-    let round = RoundRequest {
-        options: request.options.clone(),
-        clients: Some(plan.clients()),
-        max_weight: Some(request.max_weight()),
-        public_weights: names.iter().cloned().zip(request.public_weights.iter().copied()).collect(),
-        output_client: request.output_client.map(|client| names[client].clone()),
-        deadlines: DeadlineSeconds::each(PATIENCE.as_secs_f64()),
-        ..RoundRequest::new(layout)
-    };
-    let number = hub.open(round, Vec::new()).await?.round;
+    round.deadlines = DeadlineSeconds::each(PATIENCE.as_secs_f64());
+    let number = hub.open(round, model).await?.round;
 
     // The result is the one that a client receives, since the server may not see it.
     let stays =
         |&client: &usize| request.has_seat(client) && request.silent_before(client).is_none();
     let reader = clients.clone().find(stays);
     let mut tasks = JoinSet::new();
-    for (index, (Input { mut update, .. }, credential)) in inputs
-        .into_iter()
-        .zip(credentials)
-        .enumerate()
-        .filter(|(index, _)| request.has_seat(*index))
-    {
+    let seated = updates.into_iter().zip(credentials).enumerate();
+    for (index, (mut update, credential)) in seated.filter(|(index, _)| request.has_seat(*index)) {
         update.weight = request.weights.get(index).copied().unwrap_or(1);
+        update.metrics = request.metrics.get(index).cloned().unwrap_or_default();
         update.keep_result = Some(index) == reader;
         update.precompute = request.precompute;
         let silent_before = request.silent_before(index);
@@ -111,8 +137,7 @@ async fn round(
     let mut roster =
         status.roster.iter().map(|name| name.parse()).collect::<Result<Vec<usize>, _>>()?;
     roster.sort_unstable();
-    let clipped = roster.iter().map(|&client| clipped[client]).sum();
-    Ok(Ended { result: result.context("no client received the result")??, roster, clipped, most })
+    Ok(Played { result: result.context("no client received the result")??, roster, most })
 }
 
 async fn take_part(

@@ -1,6 +1,6 @@
 //! What a simulation is asked to do.
 
-use std::str::FromStr;
+use std::{collections::BTreeMap, str::FromStr};
 
 use anyhow::{bail, ensure};
 use ringsum_aggregator::Phase;
@@ -15,6 +15,8 @@ pub struct Request {
     pub weights: Vec<u32>,
     /// Each client's public weight, or none.
     pub public_weights: Vec<u32>,
+    /// Each client's metrics, or none.
+    pub metrics: Vec<BTreeMap<String, f64>>,
     /// The client that finishes, so that the server does not see the result.
     pub output_client: Option<usize>,
     /// The clients that fall silent.
@@ -64,6 +66,18 @@ impl Request {
                 weights.len()
             );
         }
+        ensure!(
+            self.metrics.is_empty() || self.metrics.len() == clients,
+            "there are metrics for {} clients, but {clients} updates; give them for each",
+            self.metrics.len()
+        );
+        for (client, metrics) in self.metrics.iter().enumerate() {
+            ensure!(
+                metrics.keys().eq(self.metrics[0].keys())
+                    && metrics.values().all(|x| x.is_finite()),
+                "client {client} needs a finite number for each of client 0's metrics, and no other"
+            );
+        }
         let dropped = self.dropouts.iter().map(|dropout| ("drop", dropout.client));
         for (option, client) in dropped.chain(self.output_client.map(|i| ("output-client", i))) {
             ensure!(
@@ -88,6 +102,10 @@ impl Request {
     /// A client of weight 0 would only seem to fill the roster.
     pub(crate) fn has_seat(&self, client: usize) -> bool {
         self.weights.get(client) != Some(&0)
+    }
+
+    pub(crate) fn metric_names(&self) -> Vec<String> {
+        self.metrics.first().into_iter().flat_map(BTreeMap::keys).cloned().collect()
     }
 
     pub(crate) fn max_weight(&self) -> u32 {

@@ -18,6 +18,15 @@ pub fn time_left(status: &RoundStatus) -> String {
     status.seconds_left.map_or(String::new(), |seconds| format!(", {seconds:.0} s left"))
 }
 
+/// The metrics, to six digits, if there are any.
+pub fn metrics(status: &RoundStatus) -> Option<String> {
+    let shown = |(name, mean): (&String, &f64)| {
+        format!("{name} {}", format!("{mean:.5e}").parse().unwrap_or(*mean))
+    };
+    let all: Vec<String> = status.metrics.iter().map(shown).collect();
+    (!all.is_empty()).then(|| all.join(", "))
+}
+
 pub fn describe(status: &RoundStatus, everyone: bool, out: &mut impl Write) -> io::Result<()> {
     let RoundStatus { round, phase, answered, lost, seats, .. } = status;
     write!(out, "round {round}: {phase}")?;
@@ -36,6 +45,9 @@ pub fn describe(status: &RoundStatus, everyone: bool, out: &mut impl Write) -> i
             let (expected, left) = (expected(status), time_left(status));
             writeln!(out, ", {answered} of {expected} answered, {lost} lost{left}")?;
         }
+    }
+    if let Some(metrics) = metrics(status) {
+        writeln!(out, "  {metrics}")?;
     }
     if status.colluders > 0 && (everyone || !phase.is_over()) {
         let colluders = status.colluders;

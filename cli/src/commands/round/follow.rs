@@ -1,23 +1,17 @@
 //! Following a round to its end, and saving its result.
 
 use std::io;
+use std::ops::ControlFlow;
 use std::sync::{Mutex, PoisonError};
-use std::thread;
-use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use ringsum_aggregator::Phase;
 
 use super::describe::{expected, time_left};
 use crate::commands::target::Target;
 use crate::files::{Output, write_atomically};
-use crate::server::{RemoteError, RoundStatus};
-
-/// How often a followed round is asked for its status.
-const POLL: Duration = Duration::from_millis(100);
-/// How long a followed round's server may stay away.
-const RESTART: Duration = Duration::from_secs(60);
+use crate::server::{self, Remote, RemoteError, RoundStatus, follow::Sight};
 
 /// Prints a line on stderr, unless this command has printed it already.
 fn say(line: String) {
@@ -47,38 +41,46 @@ pub fn save(target: &Target, round: Option<u64>, output: &Output) -> anyhow::Res
 }
 
 /// Shows a round's progress until it is over, through a restart of the server too.
-pub fn follow(target: &Target, mut round: Option<u64>) -> anyhow::Result<RoundStatus> {
-    let style = ProgressStyle::with_template("{prefix} [{bar:30}] {pos}/{len} {msg}")?;
-    let bar = ProgressBar::new(0).with_style(style.progress_chars("=> "));
-    let (mut remote, mut heard) = (target.remote()?, None::<Instant>);
-    let say = |line| bar.suspend(|| say(line));
-    loop {
-        match remote.status(round, false) {
-            Ok(status) if status.phase.is_over() => {
-                bar.finish_and_clear();
-                return Ok(remote.status(Some(status.round), true)?);
-            }
-            Ok(status) => {
-                (round, heard) = (Some(status.round), Some(Instant::now()));
-                bar.suspend(|| warn(&status));
-                let title = format!("round {}: {}", status.round, status.phase);
-                if bar.is_hidden() {
-                    say(title.clone());
-                }
-                bar.set_prefix(title);
-                bar.set_length(expected(&status) as u64);
-                bar.set_position(status.answered as u64);
-                bar.set_message(format!("answered, {} lost{}", status.lost, time_left(&status)));
-            }
-            Err(error @ RemoteError::Unavailable(_)) => say(format!("warning: {error}")),
-            Err(RemoteError::Unreachable { .. })
-                if heard.is_some_and(|at| at.elapsed() < RESTART) =>
-            {
-                say("warning: the server is away; waiting for it to return".to_owned());
-                remote = target.remote().unwrap_or(remote);
-            }
-            Err(error) => return Err(error).context("cannot follow the round"),
+pub fn follow(target: &Target, round: Option<u64>) -> anyhow::Result<RoundStatus> {
+    let watch = Watch::new()?;
+    let show = |sight: Sight| {
+        watch.show(&sight, "");
+        ControlFlow::Continue(())
+    };
+    let ended = server::follow::follow(&connect(target), round, show);
+    ended.context("cannot follow the round")?.context("interrupted")
+}
+
+/// The way to the server, as the library takes it.
+pub fn connect(target: &Target) -> impl Fn() -> Result<Remote, RemoteError> {
+    || target.remote().map_err(|error| RemoteError::Refused(format!("{error:#}")))
+}
+
+/// A bar on a terminal, and a line for each phase elsewhere. It goes when it is dropped.
+pub struct Watch(pub ProgressBar);
+
+impl Watch {
+    pub fn new() -> anyhow::Result<Self> {
+        let style = ProgressStyle::with_template("{prefix} [{bar:30}] {pos}/{len} {msg}")?;
+        let bar = ProgressBar::new(0).with_style(style.progress_chars("=> "));
+        Ok(Self(bar.with_finish(ProgressFinish::AndClear)))
+    }
+
+    /// `place` follows the round's number.
+    pub fn show(&self, sight: &Sight, place: &str) {
+        let Self(bar) = self;
+        let status = match sight {
+            Sight::Running(status) => status,
+            Sight::Waiting(why) => return bar.suspend(|| say(format!("warning: {why}"))),
+        };
+        bar.suspend(|| warn(status));
+        let title = format!("round {}{place}: {}", status.round, status.phase);
+        if bar.is_hidden() {
+            say(title.clone());
         }
-        thread::sleep(POLL);
+        bar.set_prefix(title);
+        bar.set_length(expected(status) as u64);
+        bar.set_position(status.answered as u64);
+        bar.set_message(format!("answered, {} lost{}", status.lost, time_left(status)));
     }
 }

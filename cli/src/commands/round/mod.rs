@@ -4,6 +4,7 @@ mod describe;
 mod follow;
 mod open;
 mod seats;
+mod training;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -79,7 +80,10 @@ enum Action {
 
 pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
     let (status, everyone, must_succeed) = match action {
-        Action::Open(open) => (open.run(&target)?, false, true),
+        Action::Open(open) => match open.run(&target, json)? {
+            Some(status) => (status, false, true),
+            None => return Ok(()),
+        },
         Action::Status { round, wait: false, clients } => {
             (target.remote()?.status(round, true)?, clients, false)
         }

@@ -4,15 +4,18 @@ use std::path::PathBuf;
 
 use super::follow::{follow, save, warn};
 use super::seats::Seats;
+use super::training::{TrainingArgs, train};
+use crate::commands::options::RoundArgs;
 use crate::commands::target::Target;
-use crate::files::{Dtype, Layout, Output, TensorInfo, Tensors};
-use crate::options::RoundOptions;
-use crate::server::{DeadlineSeconds, RoundRequest, RoundStatus};
+use crate::files::{Layout, Output, TensorInfo, Tensors};
+use crate::server::{DeadlineSeconds, RoundRequest, RoundStatus, training::Training};
 
 const EXAMPLES: &str = "\
 Examples:
   ringsum round open --like update.npy --out mean.npy    open a round, follow it, save the mean
-  ringsum round open --model global.safetensors --max-weight 5000";
+  ringsum round open --model global.safetensors --max-weight 5000
+  ringsum round open --model start.safetensors --out trained.safetensors --rounds 20 --deltas \\
+      --max-weight 5000 --config lr=0.05 --metrics loss";
 
 /// Announce the next round
 #[derive(Debug, clap::Args)]
@@ -30,9 +33,11 @@ pub struct Open {
     #[arg(long, value_name = "N")]
     number: Option<u64>,
     #[command(flatten)]
+    training: TrainingArgs,
+    #[command(flatten)]
     seats: Seats,
     #[command(flatten)]
-    options: RoundOptions,
+    options: RoundArgs,
     #[command(flatten)]
     deadlines: DeadlineSeconds,
 }
@@ -52,36 +57,41 @@ struct Shapes {
 }
 
 impl Open {
-    pub fn run(self, target: &Target) -> anyhow::Result<RoundStatus> {
+    /// Gives the status to print, unless it has printed a training's.
+    pub fn run(self, target: &Target, json: bool) -> anyhow::Result<Option<RoundStatus>> {
         let Shapes { model, like, values } = &self.shapes;
         let file = model.as_ref().or(like.as_ref());
         let output = self.out.as_ref().map(|out| Output::new(out, file.as_slice())).transpose()?;
-        let tensors = model.as_ref().map(Tensors::read).transpose()?;
+        let mut tensors = model.as_ref().map(Tensors::read).transpose()?;
         if let Some((tensors, file)) = tensors.as_ref().zip(model.as_ref()) {
             tensors.check_finite().map_err(|problem| problem.in_file(file))?;
         }
         let layout = match (&tensors, like) {
             (Some(tensors), _) => tensors.layout().clone(),
             (None, Some(like)) => Layout::read(like)?,
-            (None, None) => {
-                let shape = values.iter().copied().collect();
-                Layout::new(vec![TensorInfo { name: String::new(), dtype: Dtype::F32, shape }])?
-            }
+            (None, None) => Layout::new(vec![TensorInfo::vector(values.unwrap_or_default())])?,
         };
         if let Some(output) = &output {
             output.check(&layout)?;
         }
         let Self { options, deadlines, number, .. } = self;
+        let options = options.options()?;
         let mut request = RoundRequest { options, deadlines, number, ..RoundRequest::new(layout) };
         self.seats.fill(&mut request)?;
+        self.training.fill(&mut request)?;
+        if let Some((rounds, model)) = self.training.rounds.and_then(|n| Some((n, tensors.take()?)))
+        {
+            return train(Training { request, model, rounds, out: output }, target, json)
+                .map(|()| None);
+        }
         let opened =
             target.remote()?.open(&request, tensors.as_ref().map_or(&[], Tensors::data))?;
         drop(tensors);
         warn(&opened);
-        match output {
-            Some(output) => save(target, Some(opened.round), &output),
-            None if self.wait => follow(target, Some(opened.round)),
-            None => Ok(opened),
-        }
+        Ok(Some(match output {
+            Some(output) => save(target, Some(opened.round), &output)?,
+            None if self.wait => follow(target, Some(opened.round))?,
+            None => opened,
+        }))
     }
 }

@@ -56,6 +56,26 @@ fn a_client_can_refuse_a_graph_that_few_colluders_break() {
 }
 
 #[test]
+fn a_client_that_clamps_shows_neither_its_weight_nor_its_integers() {
+    let served = Served::new(3);
+    served.write_integers("wide.npy", [1000, -1000, 5]);
+    served.write_integers("ones.npy", [1, 1, 1]);
+    let mut clamping = served.clients([0], "wide.npy --weight 500 --clamp").remove(0);
+    let others = served.clients(1..3, "ones.npy");
+    let status =
+        served.json("round open --like ones.npy --bits 8 --max-weight 10 --sum --out out.npy");
+    assert_eq!(status["total_weight"], 12);
+    let sums = served.values("out.npy");
+    assert!(
+        sums[0] >= 1272.0 && sums[0] <= 1282.0 && sums[1..] == [4.0 - sums[0], 52.0],
+        "{sums:?}"
+    );
+    clamping.succeed();
+    assert!(clamping.log().contains("clamped"), "{}", clamping.log());
+    succeed(others);
+}
+
+#[test]
 fn clients_of_weight_zero_do_not_fill_the_roster() {
     let served = Served::new(4);
     let start = |weights: [u32; 4]| -> Vec<_> {

@@ -72,7 +72,13 @@ async fn sweep(state: &Files, name: &str, count: usize, rng: &mut StdRng) -> usi
         for ((status, sums), (right_status, right_sums)) in answers.rounds.iter().zip(&right.rounds)
         {
             let result = PathBuf::from(format!("rounds/{}.result", status.round));
-            if status != right_status {
+            let mut status = status.clone();
+            // A status that reads a damaged result says so, in place of what the result shows.
+            if Path::new(name) == result && status.warnings != right_status.warnings {
+                names_it(&status.warnings.concat());
+                status.warnings.clone_from(&right_status.warnings);
+            }
+            if status != *right_status {
                 assert_eq!(name, format!("rounds/{}.uploads", status.round), "{flip}");
                 let abort = status.abort.as_ref().unwrap();
                 assert!(

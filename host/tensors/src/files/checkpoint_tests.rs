@@ -57,14 +57,14 @@ fn a_description_has_nothing_new_inside_its_layout() {
     let table = read(b",w\na,0.5\nb,1.5\n");
     let sorted = r#"{"name":"a","dtype":"f32","shape":[]},{"name":"z","dtype":"u8","shape":[1]}"#;
     let beside = r#""order":[1,0],"masks":[1],"metadata":{"format":"pt"}"#;
-    let description = Description { layout: checkpoint().layout().clone(), sum: false };
+    let description = Description::new(checkpoint().layout().clone());
     let json = String::from_utf8(description.to_bytes()).unwrap();
     assert_eq!(
         json,
         format!(r#"{{"layout":{{"version":1,"tensors":[{sorted}]}},"sum":false,{beside}}}"#)
     );
     for tensors in [checkpoint(), table] {
-        let description = Description { layout: tensors.layout().clone(), sum: false };
+        let description = Description::new(tensors.layout().clone());
         assert_eq!(Description::from_bytes(&description.to_bytes()).unwrap(), description);
         let json = serde_json::to_string(tensors.layout()).unwrap();
         assert_eq!(&serde_json::from_str::<Layout>(&json).unwrap(), tensors.layout());

@@ -69,6 +69,33 @@ impl Dtype {
         }
     }
 
+    /// Calls `f` with each [float](Self::float) in `bytes` and the next of `with`. Each type gets a
+    /// loop of its own, which the compiler can vectorise.
+    #[inline(always)]
+    pub(crate) fn zip_floats<I: Iterator>(
+        self,
+        bytes: &[u8],
+        with: I,
+        mut f: impl FnMut(f64, I::Item),
+    ) {
+        macro_rules! each {
+            ($read:expr) => {
+                bytes.as_chunks().0.iter().zip(with).for_each(|(&x, item)| f($read(x), item))
+            };
+        }
+        match self {
+            Self::F32 => each!(|x| f32::from_le_bytes(x).into()),
+            Self::F64 => each!(f64::from_le_bytes),
+            Self::Bf16 => {
+                each!(|[low, high]: [u8; 2]| f32::from_le_bytes([0, 0, low, high]).into())
+            }
+            _ => bytes
+                .chunks_exact(self.width())
+                .zip(with)
+                .for_each(|(x, item)| f(self.float(x), item)),
+        }
+    }
+
     /// The size of the largest float in `bytes`: not finite if one is not, and 0 for integers.
     pub(crate) fn peak(self, bytes: &[u8]) -> f64 {
         // Without their signs, floats have the order of their bits, and NaN is above infinity.
@@ -105,6 +132,30 @@ impl Dtype {
             out.truncate(start);
         }
         fits
+    }
+
+    /// Appends `values`, rounded to this float type, and returns the most that this moved one. If
+    /// the type cannot hold one, it appends nothing, and returns that one's index.
+    pub(crate) fn push_floats(self, values: &[f64], out: &mut Vec<u8>) -> Result<f64, usize> {
+        let (start, mut moved) = (out.len(), 0.0);
+        if self == Self::F32 {
+            out.extend(values.iter().flat_map(|&x| (x as f32).to_le_bytes()));
+        }
+        let fits = match self {
+            Self::F32 => self.peak(&out[start..]).is_finite(),
+            _ => values.iter().all(|&x| self.push_float(x, out)),
+        };
+        if !fits {
+            out.truncate(start);
+            return Err(values
+                .iter()
+                .position(|&x| !self.push_float(x, &mut Vec::new()))
+                .unwrap_or(0));
+        }
+        self.zip_floats(&out[start..], values.iter(), |written, x| {
+            moved = if (written - x).abs() > moved { (written - x).abs() } else { moved };
+        });
+        Ok(moved)
     }
 
     /// Appends `value`. Returns false, and appends nothing, if the type cannot hold it.

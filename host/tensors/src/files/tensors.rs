@@ -1,6 +1,5 @@
 //! Tensors in memory.
 
-use super::dtype::Dtype;
 use super::layout::{Layout, TensorInfo};
 use super::problem::{Problem, refuse, zeroed};
 
@@ -24,10 +23,17 @@ pub struct Tensor<'a> {
 }
 
 impl<'a> Tensor<'a> {
-    /// Its values, one at a time, as [`Dtype::float`] gives them.
+    /// Its values, one at a time, as [`Dtype::float`](super::Dtype::float) gives them.
     pub fn floats(self) -> impl Iterator<Item = f64> + 'a {
         let dtype = self.info.dtype;
         self.data.chunks_exact(dtype.width()).map(move |bytes| dtype.float(bytes))
+    }
+
+    /// The bytes of the values in `range`.
+    #[inline]
+    pub(crate) fn bytes(self, range: std::ops::Range<usize>) -> &'a [u8] {
+        let width = self.info.dtype.width();
+        &self.data[range.start * width..range.end * width]
     }
 
     /// The size of its largest float, or 0 for integers. Refuses NaN and infinity, naming the first.
@@ -45,7 +51,7 @@ impl<'a> Tensor<'a> {
         )
     }
 
-    /// Its values, one at a time, as [`Dtype::integer`] gives them.
+    /// Its values, one at a time, as [`Dtype::integer`](super::Dtype::integer) gives them.
     pub fn integers(self) -> impl Iterator<Item = i128> + 'a {
         let dtype = self.info.dtype;
         self.data.chunks_exact(dtype.width()).map(move |bytes| dtype.integer(bytes))
@@ -77,7 +83,7 @@ impl Tensors {
 
     /// One unnamed vector of f32.
     pub fn from_f32(values: &[f32]) -> Result<Self, Problem> {
-        let info = TensorInfo { name: String::new(), dtype: Dtype::F32, shape: vec![values.len()] };
+        let info = TensorInfo::vector(values.len());
         Self::new(Layout::new(vec![info])?, values.iter().flat_map(|x| x.to_le_bytes()).collect())
     }
 
@@ -109,6 +115,17 @@ impl Tensors {
         })
     }
 
+    /// One tensor, whose [offset](Layout::offsets) is known.
+    #[inline]
+    pub(crate) fn at(&self, tensor: usize, offset: usize) -> Tensor<'_> {
+        let info = &self.layout.tensors()[tensor];
+        Tensor {
+            info,
+            data: &self.data[offset..][..info.bytes()],
+            is_mask: self.layout.is_mask(tensor),
+        }
+    }
+
     /// The tensors, in the order of their file.
     pub fn in_order(&self) -> impl Iterator<Item = Tensor<'_>> {
         let sorted: Vec<Tensor> = self.iter().collect();
@@ -137,6 +154,32 @@ impl Tensors {
         }
         self.layout.rename(expected, columns.is_some(), rows.is_some());
         Ok(())
+    }
+
+    /// The same values in the types and form of `layout`, which has as many in each tensor. It
+    /// undoes what a format lacks, such as NumPy's f32 for bf16.
+    pub fn cast(&self, layout: &Layout) -> Result<Self, Problem> {
+        let sizes =
+            |layout: &Layout| layout.tensors().iter().map(TensorInfo::values).collect::<Vec<_>>();
+        if sizes(&self.layout) != sizes(layout) {
+            refuse!("its tensors have other shapes");
+        }
+        let mut data = zeroed(layout.bytes())?;
+        data.clear();
+        for (tensor, info) in self.iter().zip(layout.tensors()) {
+            let fits = if tensor.info.dtype == info.dtype {
+                data.extend(tensor.data);
+                true
+            } else if tensor.info.dtype.is_float() {
+                tensor.floats().all(|x| info.dtype.push_float(x, &mut data))
+            } else {
+                tensor.integers().all(|x| info.dtype.push_integer(x, &mut data))
+            };
+            if !fits {
+                refuse!("{info} has a value that {} cannot hold", info.dtype);
+            }
+        }
+        Self::new(layout.clone(), data)
     }
 }
 

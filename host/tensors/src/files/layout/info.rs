@@ -28,6 +28,11 @@ pub struct TensorInfo {
 }
 
 impl TensorInfo {
+    /// An unnamed vector of f32.
+    pub fn vector(values: usize) -> Self {
+        Self { name: String::new(), dtype: Dtype::F32, shape: vec![values] }
+    }
+
     /// How many values it has, or `usize::MAX` if that overflows.
     pub fn values(&self) -> usize {
         self.shape.iter().fold(1, |product, &size| product.saturating_mul(size))

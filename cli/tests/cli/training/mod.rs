@@ -1,0 +1,7 @@
+//! Checkpoints through one round and through many: their form, their ranges, and the loop.
+
+mod checkpoint;
+mod form;
+mod ranges;
+mod rounds;
+mod trainers;

@@ -1,0 +1,164 @@
+//! The updates of `ringsum client`: a file that is read anew in each round, perhaps after training.
+
+use std::{
+    fs, io,
+    path::{self, Path, PathBuf},
+};
+
+use anyhow::Context;
+use ringsum_client::{Announcement, Application};
+use ringsum_service::disk;
+use ringsum_tensors::{
+    files::{Output, Tensors},
+    update::{Aggregate, Terms, Update},
+};
+
+use crate::{
+    report,
+    supplier::{Supplier, Warn},
+    trainer::{Stamp, Trainer},
+};
+
+/// Where each round's update comes from, and what is kept of the round.
+pub struct Recipe {
+    /// The update's file.
+    pub file: PathBuf,
+    /// Its private weight.
+    pub weight: u32,
+    /// Where the round's model goes.
+    pub model: Option<Output>,
+    /// Where the result will go.
+    pub result: Option<Output>,
+    /// A shell command that writes `file` once the model is there.
+    pub train: Option<String>,
+    /// Whether to encrypt ahead while `train` runs.
+    pub precompute: bool,
+    /// Whether to leave a round sooner than send an update that was sent before.
+    pub no_repeats: bool,
+}
+
+/// A [`Recipe`] at work.
+pub struct Files {
+    recipe: Recipe,
+    /// Records the round for which `train` has run. Training again after a restart would give
+    /// another update, with which a half-sent upload cannot go on (rule 1).
+    trained: PathBuf,
+    /// Where `train` may leave a weight and metrics. It stays as long as the record does.
+    report: PathBuf,
+    /// The command, and what the file looked like before it began.
+    training: Option<(Trainer, Stamp)>,
+}
+
+impl Files {
+    /// Nothing is read before a worker takes it.
+    pub fn new(recipe: Recipe) -> Self {
+        Self { recipe, trained: PathBuf::new(), report: PathBuf::new(), training: None }
+    }
+
+    /// Starts the training or looks in on it. Returns whether it has succeeded for this round.
+    fn train(
+        &mut self,
+        script: &str,
+        update: &Update,
+        round: u64,
+        warn: &mut Warn,
+    ) -> anyhow::Result<bool> {
+        let (file, round) = (&self.recipe.file, round.to_string());
+        let Some((trainer, before)) = &mut self.training else {
+            if fs::read_to_string(&self.trained).is_ok_and(|last| last == round) {
+                return Ok(true);
+            }
+            match fs::remove_file(&self.report) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                removed => removed.with_context(|| format!("cannot delete {:?}", self.report))?,
+            }
+            let config = update.terms().map(Terms::config).cloned().unwrap_or_default();
+            let (before, mut command) = (Stamp::of(file), Trainer::shell(script));
+            command.env("RINGSUM_ROUND", round).env("RINGSUM_REPORT", &self.report);
+            command.env("RINGSUM_CONFIG", serde_json::to_string(&config)?);
+            self.training = Some((Trainer::start(&mut command)?, before));
+            return Ok(false);
+        };
+        let succeeded = trainer.has_succeeded()?;
+        if succeeded && file.exists() && Stamp::of(file) == *before {
+            warn(&format!(
+                "the --train command did not write {file:?}, so round {round} gets the old file"
+            ));
+        }
+        Ok(succeeded)
+    }
+}
+
+impl Supplier for Files {
+    fn precompute(&self) -> bool {
+        self.recipe.precompute
+    }
+
+    fn no_repeats(&self) -> bool {
+        self.recipe.no_repeats
+    }
+
+    /// Refuses at once a file that no round could take, unless training is yet to write it.
+    fn start(&mut self, state: &Path, warn: &mut Warn) -> anyhow::Result<()> {
+        self.trained = state.with_extension("trained");
+        // The command may change its directory.
+        self.report = path::absolute(state.with_extension("report"))?;
+        self.update()?.tensors().and_then(Tensors::warning).inspect(|warning| warn(warning));
+        Ok(())
+    }
+
+    fn update(&mut self) -> anyhow::Result<Update> {
+        let Recipe { file, weight, model, result, train, precompute, .. } = &self.recipe;
+        let mut update = if train.is_some() { Update::pending(file) } else { Update::read(file)? };
+        (update.weight, update.precompute) = (*weight, *precompute && train.is_none());
+        (update.keep_model, update.keep_result) = (model.is_some(), result.is_some());
+        Ok(update)
+    }
+
+    fn check(
+        &mut self,
+        terms: &Terms,
+        round: &Announcement,
+        warn: &mut Warn,
+    ) -> anyhow::Result<()> {
+        let Recipe { model, result, .. } = &self.recipe;
+        model.iter().chain(result).try_for_each(|output| output.check(terms.layout()))?;
+        if model.is_some() && round.model_len() == 0 {
+            warn(&format!("round {} has no model to save", round.round()));
+        }
+        Ok(())
+    }
+
+    fn poll(
+        &mut self,
+        update: &mut Update,
+        round: &Announcement,
+        warn: &mut Warn,
+    ) -> anyhow::Result<bool> {
+        if let Some(output) = &self.recipe.model {
+            update.write_model(output)?;
+        }
+        let Some(script) = self.recipe.train.clone() else { return Ok(true) };
+        if !self.train(&script, update, round.round(), warn)? {
+            return Ok(false);
+        }
+        let tensors = Tensors::read(&self.recipe.file)?;
+        tensors.warning().inspect(|warning| warn(warning));
+        report::apply(&self.report, update)?;
+        update.supply(tensors)?;
+        // What a round refuses is not recorded, so that a next run trains again.
+        if update.prepare(round) {
+            disk::replace(&self.trained, round.round().to_string().as_bytes())
+                .with_context(|| format!("cannot write {:?}", self.trained))?;
+        }
+        Ok(true)
+    }
+
+    fn save(&mut self, mut result: Aggregate) -> anyhow::Result<()> {
+        Ok(self.recipe.result.iter().try_for_each(|output| result.write(output))?)
+    }
+
+    fn end(&mut self) {
+        self.training = None;
+    }
+}

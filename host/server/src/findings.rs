@@ -1,0 +1,35 @@
+//! What a round's model and sums show, as its status tells it. Each is worked out once.
+
+use std::sync::OnceLock;
+
+use crate::{
+    outcome::{Findings, Lend, survey},
+    status::RoundStatus,
+};
+
+/// Kept with a round while it is in memory.
+#[derive(Default)]
+pub(super) struct Noted {
+    /// What the model showed when the round was opened.
+    pub model: Vec<String>,
+    result: OnceLock<Findings>,
+}
+
+impl Noted {
+    /// Adds to a round's status. This may read all of its sums.
+    pub fn complete(&self, round: &impl Lend, status: &mut RoundStatus) {
+        status.warnings.extend_from_slice(&self.model);
+        if status.total_weight.is_some() && !status.deleted && self.result.get().is_none() {
+            match survey(round) {
+                Ok(findings) => drop(self.result.set(findings)),
+                Err(error) => status.warnings.push(format!("the result cannot be read: {error}")),
+            }
+        }
+        if let Some(Findings { summary, error_bound }) = self.result.get() {
+            status.metrics.clone_from(&summary.metrics);
+            status.clipped.clone_from(&summary.clipped);
+            status.warnings.extend_from_slice(&summary.warnings);
+            status.error_bound = Some(*error_bound).filter(|bound| bound.is_finite());
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Following a round from the operator's side, through a restart of the server too.
+
+use std::{
+    ops::ControlFlow,
+    thread,
+    time::{Duration, Instant},
+};
+
+use crate::{
+    remote::{Remote, RemoteError},
+    status::RoundStatus,
+};
+
+/// The least and the most time between two looks at a round.
+const POLL: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis(100)];
+/// How long the server may stay away.
+const RESTART: Duration = Duration::from_secs(60);
+
+/// Finds the server's API, which may have moved when the server restarts.
+pub type Connect<'a> = &'a dyn Fn() -> Result<Remote, RemoteError>;
+
+/// What one look at a round found.
+#[derive(Debug)]
+pub enum Sight<'a> {
+    /// It is running. The lists of names are left out.
+    Running(&'a RoundStatus),
+    /// The server cannot say, for this reason, and will be asked again.
+    Waiting(&'a str),
+}
+
+/// Waits for a round, or the newest, to end either way. Gives `None` if `observe` breaks first.
+pub fn follow(
+    connect: Connect,
+    mut round: Option<u64>,
+    mut observe: impl FnMut(Sight) -> ControlFlow<()>,
+) -> Result<Option<RoundStatus>, RemoteError> {
+    let (mut remote, mut heard, began) = (connect()?, None::<Instant>, Instant::now());
+    loop {
+        let flow = match remote.status(round, false) {
+            Ok(status) if status.phase.is_over() => {
+                return remote.status(Some(status.round), true).map(Some);
+            }
+            Ok(status) => {
+                (round, heard) = (Some(status.round), Some(Instant::now()));
+                observe(Sight::Running(&status))
+            }
+            Err(RemoteError::Unavailable(why)) => observe(Sight::Waiting(&why)),
+            Err(RemoteError::Unreachable { .. })
+                if heard.is_some_and(|at| at.elapsed() < RESTART) =>
+            {
+                remote = connect().unwrap_or(remote);
+                observe(Sight::Waiting("the server is away; waiting for it to return"))
+            }
+            Err(error) => return Err(error),
+        };
+        if flow.is_break() {
+            return Ok(None);
+        }
+        thread::sleep((began.elapsed() / 8).clamp(POLL[0], POLL[1]));
+    }
+}

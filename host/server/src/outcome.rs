@@ -1,0 +1,112 @@
+//! What a round that is done gives its operator: the result, and what its sums say beside it.
+
+use std::sync::Arc;
+
+use ringsum_aggregator::{self as aggregator, Round, Staging};
+use ringsum_tensors::{
+    files::{Problem, Tensors, zeroed},
+    update::{Aggregate, Clauses, Collector, Description, Summary, Survey, Terms},
+};
+
+use crate::error::Error;
+
+/// Sums read at a time, under the round's lock.
+const CHUNK: usize = 1 << 14;
+
+/// A round that is done, with its staging. A server lends it out under a lock, a little at a time.
+pub trait Lend {
+    /// The round's staging.
+    type Staging: Staging;
+
+    /// Lets `work` read the round.
+    fn lend<T>(
+        &self,
+        work: impl FnOnce(&Round, &Self::Staging) -> Result<T, aggregator::Error>,
+    ) -> Result<T, Error>;
+}
+
+impl<S: Staging> Lend for (&Round, &S) {
+    type Staging = S;
+
+    fn lend<T>(
+        &self,
+        work: impl FnOnce(&Round, &S) -> Result<T, aggregator::Error>,
+    ) -> Result<T, Error> {
+        work(self.0, self.1).map_err(|error| Error::Conflict(error.to_string()))
+    }
+}
+
+/// What each of a round's values means.
+pub fn terms(spec: &aggregator::Spec) -> Result<Terms, Problem> {
+    let mut clauses = Clauses::default();
+    if !spec.clauses().all(|clause| clauses.add(clause)) {
+        return Err(Problem("the round has a clause of a later release; use that".into()));
+    }
+    Terms::new(
+        Description::from_bytes(&spec.layout)?,
+        spec.plan.encoding(),
+        spec.plan.values(),
+        &clauses,
+    )
+}
+
+/// A round's result, and the most that any of its values is off.
+pub fn collect(round: &impl Lend) -> Result<(Aggregate, f64), Error> {
+    let (terms, total_weight) = open(round)?;
+    let model = terms.deltas().then(|| {
+        let mut data =
+            zeroed(terms.layout().bytes()).map_err(|problem| Error::TooLarge(problem.0))?;
+        round.lend(|round, staging| round.read_model(staging, &mut data))?;
+        Tensors::new(terms.layout().clone(), data).map(Arc::new).map_err(conflict)
+    });
+    let mut collector =
+        Collector::new(terms, total_weight, model.transpose()?).map_err(conflict)?;
+    read(round, |sums| collector.push(sums))?;
+    let aggregate = collector.finish().map_err(conflict)?;
+    let error_bound = round.lend(|round, _| Ok(aggregate.error_bound(round.plan())))?;
+    Ok((aggregate, error_bound))
+}
+
+/// What the operator should know of a round's result, without the result.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Findings {
+    /// The metrics, the counts, and every warning.
+    pub summary: Summary,
+    /// The most that a float is off, clipping and the rounding to its type aside.
+    pub error_bound: f64,
+}
+
+/// Goes through a round's sums once.
+pub fn survey(round: &impl Lend) -> Result<Findings, Error> {
+    let (terms, total_weight) = open(round)?;
+    let mut survey = Survey::new(terms.clone(), total_weight);
+    read(round, |sums| survey.push(sums))?;
+    let mut summary = survey.finish().map_err(conflict)?;
+    let error_bound = round.lend(|round, _| Ok(terms.error_bound(round.plan(), total_weight)))?;
+    summary
+        .warnings
+        .extend(terms.missed_error(error_bound).into_iter().chain(terms.note_on_types()));
+    Ok(Findings { summary, error_bound })
+}
+
+fn open(round: &impl Lend) -> Result<(Arc<Terms>, u64), Error> {
+    let (terms, total_weight) = round.lend(|round, _| {
+        Ok((terms(round.spec()), round.total_weight().ok_or(aggregator::Error::NoSums)?))
+    })?;
+    Ok((Arc::new(terms.map_err(|problem| Error::Storage(problem.0))?), total_weight))
+}
+
+fn read(round: &impl Lend, mut take: impl FnMut(&[i128])) -> Result<(), Error> {
+    let values = round.lend(|round, _| Ok(round.plan().values()))?;
+    let mut sums = vec![0; CHUNK];
+    for start in (0..values).step_by(CHUNK) {
+        let sums = &mut sums[..CHUNK.min(values - start)];
+        round.lend(|round, staging| round.read_sums(staging, start, sums))?;
+        take(sums);
+    }
+    Ok(())
+}
+
+fn conflict(problem: Problem) -> Error {
+    Error::Conflict(problem.0)
+}

@@ -1,0 +1,194 @@
+//! Many rounds, each result being the next model. It runs on the operator's side, over the HTTP API.
+
+mod bookmark;
+
+use std::{io::Read, ops::ControlFlow};
+
+use ringsum_aggregator::Phase;
+use ringsum_client::internals::keys::model_digest;
+use ringsum_tensors::files::{FileError, Format, Layout, Output, Problem, Tensors};
+
+use crate::{
+    follow::{Connect, Sight, follow},
+    remote::{Remote, RemoteError},
+    request::{RoundRequest, StandingRole},
+    status::RoundStatus,
+};
+use bookmark::{Bookmark, Place};
+
+/// A training to run.
+#[derive(Debug)]
+pub struct Training {
+    /// Each round, but for its layout, which is the model's. A number is for the first round alone,
+    /// and a standing cohort that the first founds is resumed by the others.
+    pub request: RoundRequest,
+    /// The first model.
+    pub model: Tensors,
+    /// How many rounds.
+    pub rounds: u64,
+    /// Where each result is saved. Beside it stays a note of how far the training has come, so that
+    /// one from the same first model goes on from there.
+    pub out: Option<Output>,
+}
+
+/// What a training is doing.
+#[derive(Debug)]
+pub enum Event<'a> {
+    /// It goes on from an earlier run, which did this many rounds.
+    Resumed(u64),
+    /// It has looked at the round in hand.
+    Saw(Sight<'a>),
+    /// A round is done, and its result is saved.
+    Done {
+        /// How many rounds are, with this one.
+        count: u64,
+        /// Its status, with the error bound of the result as it is written.
+        status: &'a RoundStatus,
+        /// Its result.
+        model: &'a Tensors,
+    },
+}
+
+/// Why a training has not come to its end. All that it has saved stays.
+#[derive(Debug, thiserror::Error)]
+pub enum TrainingError {
+    /// No round follows an aborted one: only its operator knows whether the clients will train anew.
+    #[error("round {} was aborted: {}", .0.round, .0.abort.as_deref().unwrap_or_default())]
+    Aborted(Box<RoundStatus>),
+    /// The observer broke. A round that is open goes on.
+    #[error("interrupted")]
+    Stopped,
+    /// The training cannot be run as it was asked for.
+    #[error("{0}")]
+    Invalid(String),
+    /// The server refused, or stayed away.
+    #[error(transparent)]
+    Remote(#[from] RemoteError),
+    /// A file could not be read or written.
+    #[error(transparent)]
+    File(#[from] FileError),
+}
+
+impl Training {
+    /// Runs the rounds that are left, and gives the last result.
+    pub fn run(
+        mut self,
+        connect: Connect,
+        mut observe: impl FnMut(Event) -> ControlFlow<()>,
+    ) -> Result<Tensors, TrainingError> {
+        if self.rounds == 0 || self.request.options.sum {
+            return Err(TrainingError::Invalid(
+                "--rounds needs at least one round, and no --sum".into(),
+            ));
+        }
+        let (first, bookmark) = (digest(&self.model), self.out.as_ref().map(Bookmark::beside));
+        let mut tell = |event: Event| observe(event).continue_value().ok_or(TrainingError::Stopped);
+        let note = |place: &Place| bookmark.iter().try_for_each(|bookmark| bookmark.write(place));
+
+        let found = bookmark.as_ref().map(Bookmark::read).transpose()?.flatten();
+        let (mut place, mut open) = match found.filter(|place| place.first == first) {
+            Some(place) => {
+                let open = self.resume(&connect()?, &place)?;
+                tell(Event::Resumed(place.done))?;
+                (place, open)
+            }
+            None => (Place { model: first.clone(), first, done: 0, after: 0 }, None),
+        };
+        while place.done < self.rounds {
+            let round = match open.take() {
+                Some(round) => round,
+                None => {
+                    let status = connect()?.open(&self.next_request(&place), self.model.data())?;
+                    place.after = status.round - 1;
+                    note(&place)?;
+                    tell(Event::Saw(Sight::Running(&status)))?;
+                    status.round
+                }
+            };
+            let watch = |sight: Sight| {
+                tell(Event::Saw(sight)).map_or(ControlFlow::Break(()), ControlFlow::Continue)
+            };
+            let mut status = follow(connect, Some(round), watch)?.ok_or(TrainingError::Stopped)?;
+            if status.phase != Phase::Done {
+                bookmark.iter().filter(|_| place.done == 0).try_for_each(Bookmark::remove)?;
+                return Err(TrainingError::Aborted(status.into()));
+            }
+            (self.model, status.error_bound) = connect()?.tensors(round, self.model.layout())?;
+            self.out.iter().try_for_each(|out| out.write(&self.model))?;
+            place =
+                Place { model: digest(&self.model), done: place.done + 1, after: round, ..place };
+            note(&place)?;
+            tell(Event::Done { count: place.done, status: &status, model: &self.model })?;
+        }
+        bookmark.iter().try_for_each(Bookmark::remove)?;
+        Ok(self.model)
+    }
+
+    fn next_request(&self, place: &Place) -> RoundRequest {
+        let mut request =
+            RoundRequest { layout: self.model.layout().clone(), ..self.request.clone() };
+        request.number = request.number.filter(|&number| number > place.after);
+        if place.done > 0 {
+            request.standing = request.standing.map(|_| StandingRole::Resume);
+        }
+        request
+    }
+
+    /// Takes up an earlier run. Gives the round that it left behind, or else loads its last result.
+    fn resume(&mut self, remote: &Remote, place: &Place) -> Result<Option<u64>, TrainingError> {
+        let newest = match remote.status(None, false) {
+            // There is no round at all.
+            Err(RemoteError::Refused(_)) => None,
+            other => Some(other?),
+        };
+        let is_ours = |status: &RoundStatus| {
+            status.round > place.after && status.model.as_ref() == Some(&place.model)
+        };
+        let usable = |status: &RoundStatus| status.phase != Phase::Aborted && !status.deleted;
+        if let Some(status) =
+            newest.filter(is_ours).filter(usable).filter(|_| place.done < self.rounds)
+        {
+            return Ok(Some(status.round));
+        }
+        if let Some(out) = self.out.as_ref().filter(|_| place.done > 0) {
+            let last =
+                Tensors::read(out.path()).ok().and_then(|last| last.cast(self.model.layout()).ok());
+            self.model = last.filter(|last| digest(last) == place.model).ok_or_else(|| {
+                let (done, bookmark) = (place.done, Bookmark::beside(out).0);
+                Problem(format!(
+                    "it is no longer the result of the {done} round(s) that an earlier run did; put \
+                     that back, or delete {bookmark:?} to begin anew"
+                ))
+                .in_file(out.path())
+            })?;
+        }
+        Ok(None)
+    }
+}
+
+impl Remote {
+    /// A round's result in the form of `layout`, which is the round's, and the most that any of its
+    /// values is off.
+    pub fn tensors(
+        &self,
+        round: u64,
+        layout: &Layout,
+    ) -> Result<(Tensors, Option<f64>), RemoteError> {
+        let (mut file, error_bound) = self.result(round, Format::Safetensors)?;
+        let mut read = || {
+            let mut bytes = Vec::new();
+            file.read_to_end(&mut bytes)?;
+            let (theirs, data) = Tensors::from_bytes(&bytes, None, layout.values())?.into_parts();
+            let dtypes: Vec<_> = theirs.tensors().iter().map(|info| info.dtype).collect();
+            // The file has no place for a table's names, or for a tensor without one.
+            Tensors::new(layout.retyped(&dtypes), data)
+        };
+        let unread =
+            |problem| RemoteError::Unavailable(format!("the result of round {round}: {problem}"));
+        Ok((read().map_err(unread)?, error_bound))
+    }
+}
+
+fn digest(model: &Tensors) -> String {
+    hex::encode(model_digest(model.data()))
+}

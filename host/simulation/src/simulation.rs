@@ -1,0 +1,206 @@
+//! A round that is checked and planned, and what comes of it.
+
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
+
+use anyhow::ensure;
+use ringsum_aggregator::{Plan, PlanError};
+use ringsum_server::{
+    RoundRequest,
+    planning::{Parameters, Planned},
+    weakness,
+};
+use ringsum_tensors::{
+    files::{FileError, Layout, Problem, Tensors},
+    update::{Aggregate, Review, Terms, Update},
+};
+use serde::Serialize;
+
+use crate::{
+    fleet::{self, Fleet, Progress},
+    request::Request,
+};
+
+/// One client's update, or the model.
+pub struct Input {
+    name: PathBuf,
+    update: Update,
+}
+
+impl Input {
+    /// Tensors in memory, which messages call `name`. Refuses NaN and infinity.
+    pub fn new(name: impl AsRef<Path>, tensors: Tensors) -> Result<Self, FileError> {
+        Ok(Self { update: Update::new(tensors, &name)?, name: name.as_ref().into() })
+    }
+
+    /// Reads a file.
+    pub fn read(file: impl AsRef<Path>) -> Result<Self, FileError> {
+        Self::new(&file, Tensors::read(&file)?)
+    }
+
+    fn tensors(&self) -> &Tensors {
+        self.update.tensors().expect("it was made with them")
+    }
+}
+
+/// A round that ended with a result.
+#[derive(Debug)]
+pub struct Ended {
+    /// The mean or the sum.
+    pub result: Aggregate,
+    /// The round in numbers.
+    pub report: Report,
+    /// What the user should be told about the result.
+    pub warnings: Vec<String>,
+}
+
+/// What `simulate` reports.
+#[derive(Clone, Debug, Serialize)]
+#[allow(missing_docs, reason = "docs/commands.md explains each")]
+pub struct Report {
+    #[serde(flatten)]
+    pub parameters: Parameters,
+    pub roster: Vec<usize>,
+    pub total_weight: u64,
+    pub sum: bool,
+    pub error_bound: f64,
+    pub error_bounds: BTreeMap<String, f64>,
+    pub clipped: u64,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub metrics: BTreeMap<String, f64>,
+    pub upload_bytes: u64,
+    pub download_bytes: u64,
+}
+
+/// A round that is checked and planned.
+pub struct Simulation {
+    fleet: Fleet,
+    planned: Planned,
+    terms: Terms,
+    /// How many values of each input lie beyond their clip.
+    clipped: Vec<u64>,
+    warnings: Vec<String>,
+}
+
+impl Simulation {
+    /// Refuses inputs that do not match each other, the model or the request.
+    pub fn new(
+        request: Request,
+        mut inputs: Vec<Input>,
+        model: Option<Input>,
+    ) -> anyhow::Result<Self> {
+        request.check(inputs.len())?;
+        let seats = (0..inputs.len()).filter(|&client| request.has_seat(client)).count() as u32;
+        let least = request.options.for_planner(seats, 0).min_roster;
+        ensure!(seats > 0, PlanError::NoWeight);
+        ensure!(
+            seats as usize == inputs.len() || seats >= least,
+            "a sum needs {least} clients, and only {seats} of these have a weight above 0"
+        );
+        let name = |client: usize| client.to_string();
+        let round = RoundRequest {
+            options: request.options.clone(),
+            metrics: request.metric_names(),
+            clients: Some(seats),
+            max_weight: Some(request.max_weight()),
+            public_weights: (0..).map(name).zip(request.public_weights.iter().copied()).collect(),
+            output_client: request.output_client.map(name),
+            ..RoundRequest::new(shared_layout(&inputs, model.as_ref())?)
+        };
+        let planned = round.plan(seats)?;
+        let terms = round.terms(&planned, model.is_some())?;
+
+        let (model, mut reviews) = (model.as_ref().map(Input::tensors), Vec::new());
+        for input in &mut inputs {
+            reviews.extend(input.update.rehearse(&terms, model)?);
+        }
+        // From the last input back, so that a tie names the first.
+        let widest =
+            inputs.iter().zip(&reviews).rev().max_by_key(|(_, review)| review.integer_bits());
+        if let Some((input, review)) = widest {
+            review.check_integers().map_err(|problem| problem.in_file(&input.name))?;
+        }
+        let mut warnings = Vec::from_iter(weakness::warning(&planned.plan));
+        for (input, review) in inputs.iter().zip(&reviews) {
+            let found = review.warnings().iter().map(String::as_str);
+            let found = input.tensors().warning().into_iter().chain(found);
+            warnings
+                .extend(found.map(|text| Problem(text.into()).in_file(&input.name).to_string()));
+        }
+        let clipped = reviews.iter().map(Review::clipped).collect();
+        let updates = inputs.into_iter().map(|input| input.update).collect();
+        let model = model.map(|model| model.data().into()).unwrap_or_default();
+        Ok(Self {
+            fleet: Fleet { request, round, model, updates },
+            planned,
+            terms,
+            clipped,
+            warnings,
+        })
+    }
+
+    /// The tensors of the model, or those that the inputs share.
+    pub fn layout(&self) -> &Layout {
+        self.terms.layout()
+    }
+
+    /// The round's parameters.
+    pub fn plan(&self) -> &Plan {
+        &self.planned.plan
+    }
+
+    /// What the user should be told before the round.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    /// Runs the round on the current tokio runtime, and calls `progress` from this task ten times a
+    /// second. If `stop` is ready first, the error is [`Interrupted`](crate::Interrupted), and nothing
+    /// is left on disk.
+    pub async fn run(
+        self,
+        stop: impl Future<Output = ()>,
+        progress: impl FnMut(Progress),
+    ) -> anyhow::Result<Ended> {
+        let Self { fleet, planned, terms, clipped, .. } = self;
+        let fleet::Played { result, roster, most } = fleet::run(fleet, stop, progress).await?;
+        let (plan, total_weight) = (&planned.plan, result.total_weight());
+        let mut warnings = result.warnings().to_vec();
+        warnings.extend(terms.missed_error(terms.error_bound(plan, total_weight)));
+        let report = Report {
+            parameters: planned.parameters(),
+            total_weight,
+            sum: terms.description().sum,
+            error_bound: result.error_bound(plan),
+            error_bounds: result
+                .error_bounds(plan)
+                .map(|(name, bound)| (name.into(), bound))
+                .collect(),
+            clipped: roster.iter().map(|&client| clipped[client]).sum(),
+            metrics: result.summary().metrics.clone(),
+            roster,
+            upload_bytes: most.sent,
+            download_bytes: most.received,
+        };
+        Ok(Ended { result, report, warnings })
+    }
+}
+
+fn shared_layout(inputs: &[Input], model: Option<&Input>) -> Result<Layout, FileError> {
+    let first = model.unwrap_or(&inputs[0]);
+    let (first, name) = (first.tensors().layout(), first.name.display().to_string());
+    let mut shared = first.clone();
+    for input in inputs {
+        let layout = input.tensors().layout();
+        layout
+            .check_match(first, &name)
+            .and_then(|()| layout.check_match(&shared, "an earlier file"))
+            .map_err(|problem| problem.in_file(&input.name))?;
+        if model.is_none() {
+            shared.merge(layout);
+        }
+    }
+    Ok(shared)
+}

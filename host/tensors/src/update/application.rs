@@ -1,0 +1,323 @@
+//! One client's tensors in a round.
+
+use std::collections::BTreeMap;
+use std::mem;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use ringsum_client::{Announcement, Application, Attachment, Clause};
+
+use super::aggregate::Aggregate;
+use super::clauses::Clauses;
+use super::collector::Collector;
+use super::description::{Description, MAX_DESCRIPTION};
+use super::model::Model;
+use super::plaintext::Plaintext;
+use super::review::Review;
+use super::terms::Terms;
+use crate::files::problem::refuse;
+use crate::files::{FileError, Output, Problem, Tensors};
+
+/// The round that an update has agreed to.
+struct Accepted {
+    terms: Arc<Terms>,
+    max_weight: u32,
+    model: Model,
+    model_written: bool,
+    /// Whether [`Update::precompute`] has held the update back.
+    held_back: bool,
+    ready: Option<(Plaintext, Review)>,
+    result: Option<Result<Collector, Problem>>,
+}
+
+/// One client's tensors, as the protocol's [`Application`].
+///
+/// If it cannot take part, [`Application::accept`] or [`Application::prepare`] returns false, and
+/// [`refusal`](Self::refusal) says why. Set its fields before it has both its tensors and a round.
+pub struct Update {
+    /// The client's private weight.
+    pub weight: u32,
+    /// Numbers to average beside the tensors. Those that the round does not ask for stay here.
+    pub metrics: BTreeMap<String, f64>,
+    /// Whether a weight or an integer beyond the round's limits is clamped, with a warning.
+    /// Otherwise the round is declined, which shows the server that one was.
+    pub clamp: bool,
+    /// Whether to fetch the round's model, for [`model`](Self::model) or
+    /// [`write_model`](Self::write_model).
+    pub keep_model: bool,
+    /// Whether to keep the result, for [`take_result`](Self::take_result).
+    pub keep_result: bool,
+    /// Whether to hold the update back once, so that a client with storage for pads precomputes.
+    pub precompute: bool,
+    name: PathBuf,
+    tensors: Option<Arc<Tensors>>,
+    /// The clauses and the layout attachment, until [`Application::accept`] reads them.
+    clauses: Clauses,
+    attachment: Vec<u8>,
+    round: Option<Result<Accepted, FileError>>,
+}
+
+impl Update {
+    /// An update with a weight of 1 that keeps nothing, and waits for its tensors: it joins a round
+    /// and fetches the model, but is not prepared before [`supply`](Self::supply). Messages call it
+    /// `name`.
+    pub fn pending(name: impl AsRef<Path>) -> Self {
+        Self {
+            weight: 1,
+            metrics: BTreeMap::new(),
+            clamp: false,
+            keep_model: false,
+            keep_result: false,
+            precompute: false,
+            name: name.as_ref().into(),
+            tensors: None,
+            clauses: Clauses::default(),
+            attachment: Vec::new(),
+            round: None,
+        }
+    }
+
+    /// The same, with its tensors.
+    pub fn new(tensors: Tensors, name: impl AsRef<Path>) -> Result<Self, FileError> {
+        let mut update = Self::pending(name);
+        update.supply(tensors).map(|()| update)
+    }
+
+    /// Reads a file.
+    pub fn read(file: impl AsRef<Path>) -> Result<Self, FileError> {
+        Self::new(Tensors::read(&file)?, file)
+    }
+
+    /// Takes the tensors, and refuses NaN and infinity. Whether they fit a round that it has accepted
+    /// shows when it is prepared.
+    pub fn supply(&mut self, tensors: Tensors) -> Result<(), FileError> {
+        tensors.check_finite().map_err(|problem| problem.in_file(&self.name))?;
+        self.round.iter_mut().flatten().for_each(|round| round.ready = None);
+        self.tensors = Some(Arc::new(tensors));
+        Ok(())
+    }
+
+    /// What messages call it.
+    pub fn name(&self) -> &Path {
+        &self.name
+    }
+
+    /// The tensors, once it has them.
+    pub fn tensors(&self) -> Option<&Tensors> {
+        self.tensors.as_deref()
+    }
+
+    /// Why it cannot take part in the last round, if it cannot.
+    pub fn refusal(&self) -> Option<&FileError> {
+        self.round.as_ref()?.as_ref().err()
+    }
+
+    /// The accepted round's terms. Its tensors may differ from ours in form and width.
+    pub fn terms(&self) -> Option<&Terms> {
+        self.accepted().map(|round| &*round.terms)
+    }
+
+    /// How many floats the round clips, once the update is prepared.
+    pub fn clipped(&self) -> u64 {
+        self.review().map_or(0, Review::clipped)
+    }
+
+    /// What the round loses of the update, once that is prepared, for its owner alone.
+    pub fn warnings(&self) -> Vec<String> {
+        let found = self.review().map(Review::warnings).unwrap_or_default();
+        found.iter().map(|text| Problem(text.clone()).in_file(&self.name).to_string()).collect()
+    }
+
+    /// What a round with these terms and this model would do to the tensors, if there are any.
+    pub fn rehearse(
+        &mut self,
+        terms: &Terms,
+        model: Option<&Tensors>,
+    ) -> Result<Option<Review>, FileError> {
+        self.conform(terms).map_err(|problem| problem.in_file(&self.name))?;
+        Ok(self
+            .tensors()
+            .map(|tensors| Review::new(terms, tensors, model.filter(|_| terms.deltas))))
+    }
+
+    /// The round's model, if one came. It is whole and checked once the client calls
+    /// [`Application::prepare`].
+    pub fn model(&mut self) -> Result<Option<Arc<Tensors>>, Problem> {
+        let Some(Ok(round)) = &mut self.round else { return Ok(None) };
+        round.model.hold(round.terms.layout())
+    }
+
+    /// Writes that model, without holding it in memory. Returns false if none came, or if it has
+    /// been written.
+    pub fn write_model(&mut self, output: &Output) -> Result<bool, FileError> {
+        let Some(Ok(round)) = &mut self.round else { return Ok(false) };
+        let written = !round.model_written && round.model.write(round.terms.layout(), output)?;
+        round.model_written |= written;
+        Ok(written)
+    }
+
+    /// The result of a round that was delivered, with the round's names, shapes and form.
+    pub fn take_result(&mut self) -> Result<Aggregate, Problem> {
+        match self.round.iter_mut().flatten().find_map(|round| round.result.take()) {
+            Some(collector) => collector?.finish(),
+            None => refuse!("no result has come"),
+        }
+    }
+
+    fn accepted(&self) -> Option<&Accepted> {
+        self.round.as_ref()?.as_ref().ok()
+    }
+
+    fn review(&self) -> Option<&Review> {
+        self.accepted()?.ready.as_ref().map(|(_, review)| review)
+    }
+
+    fn plaintext(&self) -> &Plaintext {
+        let ready = self.accepted().and_then(|round| round.ready.as_ref());
+        &ready.expect("values are read only once `prepare` has returned true").0
+    }
+
+    fn conform(&mut self, terms: &Terms) -> Result<(), Problem> {
+        let Some(tensors) = &mut self.tensors else { return Ok(()) };
+        Arc::make_mut(tensors).conform(terms.layout(), "the round")
+    }
+
+    fn admit(&mut self, round: &Announcement) -> Result<Accepted, Problem> {
+        let description = match (&mem::take(&mut self.attachment)[..], self.tensors()) {
+            // An aggregator built on the library may describe its tensors by their digest alone.
+            ([], Some(tensors)) => Description::new(tensors.layout().clone()),
+            ([], None) => refuse!("the round does not describe its tensors; ask the operator"),
+            (attachment, _) => Description::from_bytes(attachment)?,
+        };
+        let values = round.values();
+        if description.layout.digest() != *round.shapes() {
+            refuse!("its tensors are not the round's, of {values} values; ask the operator");
+        }
+        let terms =
+            Terms::new(description, round.encoding(), values, &mem::take(&mut self.clauses))?;
+        let (has_model, fits) =
+            (round.model_len() > 0, round.model_len() == terms.layout().bytes());
+        if !fits && (terms.deltas || (has_model && self.keep_model)) {
+            refuse!("the round's model does not fit the round's layout; ask the operator");
+        }
+        self.conform(&terms)?;
+        let mut accepted = Accepted {
+            terms: Arc::new(terms),
+            max_weight: round.max_weight(),
+            model: Model::Absent,
+            model_written: false,
+            held_back: false,
+            ready: None,
+            result: None,
+        };
+        // What can be refused now costs the round no seat.
+        if !accepted.terms.deltas {
+            accepted.ready = self.finish(&mut accepted)?;
+        }
+        Ok(accepted)
+    }
+
+    /// Makes the plaintext, if the tensors are there.
+    fn finish(&mut self, round: &mut Accepted) -> Result<Option<(Plaintext, Review)>, Problem> {
+        self.conform(&round.terms)?;
+        let Some(tensors) = &self.tensors else { return Ok(None) };
+        let terms = &round.terms;
+        let model = terms.deltas.then(|| round.model.base(terms.layout())).transpose()?;
+        let mut review = Review::new(terms, tensors, model.as_deref());
+        if self.clamp {
+            review.clamp_integers();
+        } else {
+            review.check_integers()?;
+        }
+        match (self.weight, round.max_weight) {
+            (weight, most) if weight <= most => {}
+            (weight, most) if self.clamp => review.warn(format!(
+                "its weight of {weight} is clamped to {most}, the most that the round allows; a larger \
+                 --max-weight keeps it"
+            )),
+            (weight, most) => refuse!(
+                "its weight is {weight}, but the round allows at most {most}; lower it, or open the \
+                 round with a larger --max-weight"
+            ),
+        }
+        let extras = review.extras(terms, &self.metrics)?;
+        Ok(Some((Plaintext::new(terms.clone(), tensors.clone(), model, extras), review)))
+    }
+}
+
+impl Application for Update {
+    fn begin(&mut self, _: &Announcement) {
+        (self.clauses, self.attachment, self.round) = Default::default();
+    }
+
+    fn clause(&mut self, clause: Clause<'_>) -> bool {
+        self.clauses.add(clause)
+    }
+
+    fn accept(&mut self, round: &Announcement) -> bool {
+        self.round = None;
+        self.round = Some(self.admit(round).map_err(|problem| problem.in_file(&self.name)));
+        self.accepted().is_some()
+    }
+
+    fn wants(&self, attachment: Attachment) -> bool {
+        match attachment {
+            Attachment::Model => self.keep_model || self.terms().is_some_and(Terms::deltas),
+            other => other == Attachment::Layout,
+        }
+    }
+
+    fn receive(&mut self, attachment: Attachment, offset: usize, bytes: &[u8]) {
+        match (attachment, &mut self.round) {
+            // One that is cut off here does not parse, and the round is declined.
+            (Attachment::Layout, _) if offset < MAX_DESCRIPTION => {
+                self.attachment.truncate(offset);
+                self.attachment.extend(bytes);
+            }
+            (Attachment::Model, Some(Ok(round))) => round.model.receive(offset, bytes),
+            _ => {}
+        }
+    }
+
+    fn prepare(&mut self, _: &Announcement) -> bool {
+        let Some(Ok(mut round)) = self.round.take_if(|round| round.is_ok()) else { return false };
+        if round.ready.is_none() {
+            match self.finish(&mut round) {
+                Ok(ready) => round.ready = ready,
+                Err(problem) => {
+                    self.round = Some(Err(problem.in_file(&self.name)));
+                    return false;
+                }
+            }
+        }
+        let hold_back = !mem::replace(&mut round.held_back, true) && self.precompute;
+        let is_ready = round.ready.is_some() && !hold_back;
+        self.round = Some(Ok(round));
+        is_ready
+    }
+
+    fn weight(&self) -> u32 {
+        let most = self.accepted().filter(|_| self.clamp).map(|round| round.max_weight);
+        self.weight.min(most.unwrap_or(u32::MAX))
+    }
+
+    fn values(&self, start: usize, out: &mut [i32]) {
+        self.plaintext().fill(start, out);
+    }
+
+    fn wide_values(&self, start: usize, out: &mut [i128]) {
+        self.plaintext().fill(start, out);
+    }
+
+    fn sums(&mut self, _: &Announcement, total_weight: u64, start: usize, sums: &[i128]) {
+        let Some(Ok(Accepted { terms, model, result, .. })) = &mut self.round else { return };
+        if start == 0 && self.keep_result {
+            let model = terms.deltas.then(|| model.base(terms.layout())).transpose();
+            *result =
+                Some(model.and_then(|model| Collector::new(terms.clone(), total_weight, model)));
+        }
+        if let Some(Ok(collector)) = result {
+            collector.push(sums);
+        }
+    }
+}

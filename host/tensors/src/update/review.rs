@@ -1,0 +1,213 @@
+//! What a round's ranges do to one update. Only its owner learns this.
+
+use std::collections::BTreeMap;
+use std::iter::repeat;
+
+use ringsum_client::Encoding;
+
+use super::advice::{about, first_few, number, refine, widen};
+use super::clauses::Extra;
+use super::plaintext::Sent;
+use super::terms::Terms;
+use crate::files::problem::{quote, refuse};
+use crate::files::{Problem, Tensors};
+
+/// The size up to which a metric is promised to be unclipped.
+pub(super) const MAX_METRIC: f64 = 1e6;
+
+/// An update, measured against a round's terms.
+#[derive(Clone, Debug)]
+pub struct Review {
+    /// How many values of each tensor are beyond its clip.
+    clipped: Vec<u64>,
+    /// The signed bits of the first integer that needs the most, and its position.
+    widest: Option<(u32, String)>,
+    /// Those that the round holds.
+    bits: u32,
+    warnings: Vec<String>,
+}
+
+/// The sizes of one tensor's floats, counted.
+#[derive(Default)]
+struct Counts {
+    nonzero: u64,
+    /// Those that do not round to zero; that are four steps or more; that are beyond the clip.
+    kept: u64,
+    clear: u64,
+    clipped: u64,
+}
+
+impl Counts {
+    fn new(sent: Sent, encoding: Encoding) -> Self {
+        let (half, clear, clip) = (encoding.step() / 2.0, 4.0 * encoding.step(), encoding.clip());
+        let (mut counts, values) = (Self::default(), sent.update.info.values());
+        sent.zip_floats(0..values, 0..values, |x, _| {
+            counts.nonzero += u64::from(x != 0.0);
+            counts.kept += u64::from(x.abs() >= half);
+            counts.clear += u64::from(x.abs() >= clear);
+            counts.clipped += u64::from(x.abs() > clip);
+        });
+        counts
+    }
+
+    /// How many values round to zero, if they are most, or no other is much larger.
+    fn lost(&self) -> Option<u64> {
+        let lost = self.nonzero - self.kept.min(self.nonzero);
+        (lost > self.kept || (lost > 0 && self.clear == 0)).then_some(lost)
+    }
+}
+
+fn peak(sent: Sent) -> Option<f64> {
+    let mut peak = 0.0;
+    sent.zip_floats(0..sent.update.info.values(), repeat(()), |x, ()| peak = x.abs().max(peak));
+    Some(peak)
+}
+
+/// The signed bits that hold `value`.
+fn signed_bits(value: i128) -> u32 {
+    129 - (value ^ (value >> 127)).leading_zeros()
+}
+
+impl Review {
+    /// `update` matches the terms' layout, and `model` is given only if differences are sent.
+    pub(super) fn new(terms: &Terms, update: &Tensors, model: Option<&Tensors>) -> Self {
+        let (mut clipped, mut widest) = (Vec::new(), None::<(u32, String)>);
+        let (mut beyond, mut below) = (Vec::new(), Vec::new());
+        let noun = if model.is_some() { "difference(s) from the model" } else { "value(s)" };
+        for (sent, (info, part)) in Sent::all(update, model).zip(terms.tensors()) {
+            if !info.dtype.is_float() {
+                for (index, bits) in sent.integers(0..info.values()).map(signed_bits).enumerate() {
+                    if widest.as_ref().is_none_or(|widest| bits > widest.0) {
+                        let place = sent.update.info.position(index);
+                        let whole = if model.is_some() { "the change in " } else { "" };
+                        widest = Some((bits, format!("{whole}{place}")));
+                    }
+                }
+                clipped.push(0);
+                continue;
+            }
+            let counts = Counts::new(sent, part.encoding);
+            if counts.clipped > 0 {
+                let (clip, advice) = (number(part.encoding.clip()), widen(info, peak(sent)));
+                beyond.push(format!(
+                    "{}{} {noun} clipped to ±{clip}; {advice}",
+                    about(info),
+                    counts.clipped
+                ));
+            } else if let Some(lost) = counts.lost() {
+                // A few large values leave the clip where it is.
+                let advice =
+                    refine(info, peak(sent).filter(|&peak| 20.0 * peak < part.encoding.clip()));
+                let step = part.encoding.step();
+                below.push(format!(
+                    "{}{lost} {noun} became 0, since the step is {step:.1e}; {advice}",
+                    about(info)
+                ));
+            }
+            clipped.push(counts.clipped);
+        }
+        let mut warnings = first_few(beyond, "were clipped");
+        warnings.extend(first_few(below, "have values below the step"));
+        Self { clipped, widest, bits: terms.integer_bits(), warnings }
+    }
+
+    /// What clients would lose of a round's model if they sent it back as it is. In a round of
+    /// differences, that is nothing.
+    pub fn of_model(terms: &Terms, model: &Tensors) -> Vec<String> {
+        if terms.deltas {
+            return Vec::new();
+        }
+        let review = Self::new(terms, model, None);
+        let wide = review.check_integers().err().map(|problem| problem.0);
+        let found = review.warnings.into_iter().chain(wide);
+        found
+            .map(|warning| format!("in the model, {warning}; --deltas sends only the changes"))
+            .collect()
+    }
+
+    /// How many floats are clipped.
+    pub fn clipped(&self) -> u64 {
+        self.clipped.iter().sum()
+    }
+
+    /// The signed bits that the widest integer needs.
+    pub fn integer_bits(&self) -> u32 {
+        self.widest.as_ref().map_or(0, |widest| widest.0)
+    }
+
+    /// Refuses integers that the round does not hold, naming the widest.
+    pub fn check_integers(&self) -> Result<(), Problem> {
+        match (&self.widest, self.bits) {
+            (Some((needed, place)), bits) if *needed > bits => refuse!(
+                "{place} is an integer of {needed} signed bits, but the round holds {bits}; integers \
+                 are never clipped, so it needs --bits {needed}"
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    /// Notes that integers which the round does not hold are clamped.
+    pub(super) fn clamp_integers(&mut self) {
+        if let Some((needed, place)) = self.widest.as_ref().filter(|widest| widest.0 > self.bits) {
+            let bits = self.bits;
+            self.warn(format!(
+                "{place} is clamped to the round's {bits} bits; it needs --bits {needed}"
+            ));
+        }
+    }
+
+    /// What the update's owner should be told.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    pub(super) fn warn(&mut self, warning: String) {
+        self.warnings.push(warning);
+    }
+
+    /// The digits of the metrics and of the counts, which follow the tensors' values.
+    pub(super) fn extras(
+        &mut self,
+        terms: &Terms,
+        metrics: &BTreeMap<String, f64>,
+    ) -> Result<Vec<i128>, Problem> {
+        let mut plaintexts = Vec::new();
+        for (extra, digits) in &terms.extras {
+            let x = match extra {
+                Extra::Clipped(tensor) => self.clipped[*tensor] as i64,
+                Extra::Metric(name) => match (quote(name), metrics.get(name)) {
+                    (name, None) => refuse!(
+                        "the round averages the metric {name}, and there is none; a --train command \
+                         reports it in the file $RINGSUM_REPORT"
+                    ),
+                    (name, Some(x)) if !x.is_finite() => {
+                        refuse!("the metric {name} is {x}, which has no mean")
+                    }
+                    (name, Some(&x)) => {
+                        if x.abs() > MAX_METRIC {
+                            self.warn(format!(
+                                "the metric {name} is clipped to ±1e6; scale it down"
+                            ));
+                        }
+                        Encoding::metric(x.clamp(-MAX_METRIC, MAX_METRIC))
+                    }
+                },
+            };
+            plaintexts.extend((0..*digits).map(|index| terms.encoding.digit(x, index)));
+        }
+        Ok(plaintexts)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn signed_bits_are_twos_complement() {
+        let cases = [(0, 1), (-1, 1), (1, 2), (127, 8), (-128, 8), (128, 9), (u64::MAX.into(), 65)];
+        for (value, bits) in cases {
+            assert_eq!(signed_bits(value), bits, "{value}");
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! What a round's sums say beside the result: its metrics, and whether its ranges were right.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ringsum_client::Encoding;
+
+use super::advice::{about, first_few, number, refine, widen};
+use super::clauses::Extra;
+use super::review::MAX_METRIC;
+use super::terms::Terms;
+use crate::files::Problem;
+use crate::files::problem::{quote, refuse};
+
+/// The findings of a [`Survey`].
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Summary {
+    /// Each metric's weighted mean.
+    pub metrics: BTreeMap<String, f64>,
+    /// For each tensor that had values clipped, how many a client had, as a weighted mean. Only a
+    /// round with clauses counts them.
+    pub clipped: BTreeMap<String, f64>,
+    /// Where the round's ranges seem to have changed the result, and the way out.
+    pub warnings: Vec<String>,
+}
+
+/// Takes a round's sums in order, and keeps a few numbers for each tensor.
+pub struct Survey {
+    terms: Arc<Terms>,
+    total_weight: u64,
+    /// How many sums have come.
+    seen: usize,
+    /// The size of each tensor's largest sum.
+    peaks: Vec<u128>,
+    /// The sums after the tensors.
+    extras: Vec<i128>,
+}
+
+impl Survey {
+    /// Begins with a round whose roster has this total weight.
+    pub fn new(terms: Arc<Terms>, total_weight: u64) -> Self {
+        Self { peaks: vec![0; terms.parts.len()], terms, total_weight, seen: 0, extras: Vec::new() }
+    }
+
+    /// Takes the next sums.
+    pub fn push(&mut self, sums: &[i128]) {
+        for (tensor, _, place) in self.terms.pieces(self.seen, sums.len()) {
+            let sizes = sums[place].iter().map(|sum| sum.unsigned_abs());
+            self.peaks[tensor] = sizes.fold(self.peaks[tensor], Ord::max);
+        }
+        self.extras.extend(sums.iter().skip(self.terms.tensor_values().saturating_sub(self.seen)));
+        self.seen += sums.len();
+    }
+
+    pub(super) fn seen(&self) -> usize {
+        self.seen
+    }
+
+    /// The findings, once every sum has been pushed.
+    pub fn finish(self) -> Result<Summary, Problem> {
+        let Self { terms, total_weight, seen, .. } = &self;
+        if *seen != terms.values {
+            refuse!("the round has {seen} sums, but its layout has {} values", terms.values);
+        }
+        let (mut summary, mut digits) = (Summary::default(), &self.extras[..]);
+        if *total_weight == 0 {
+            return Ok(summary);
+        }
+        let mut counts = vec![None; terms.parts.len()];
+        for (extra, len) in &terms.extras {
+            let sums = digits.split_off(..*len).unwrap_or_default().iter().enumerate();
+            let sum = sums.map(|(index, &sum)| terms.encoding.digit_sum(sum, index));
+            let mean = sum.fold(0, i128::saturating_add) as f64 / *total_weight as f64;
+            match extra {
+                Extra::Clipped(tensor) => counts[*tensor] = Some(mean),
+                Extra::Metric(name) => {
+                    let mean = mean / Encoding::METRIC_SCALE;
+                    if mean.abs() >= MAX_METRIC {
+                        let name = quote(name);
+                        summary.warnings.push(format!(
+                            "the metric {name} is at its limit of ±1e6; scale it down"
+                        ));
+                    }
+                    summary.metrics.insert(name.clone(), mean);
+                }
+            }
+        }
+        self.judge_ranges(&counts, &mut summary);
+        Ok(summary)
+    }
+
+    /// `counts` has the mean count of clipped values, for the tensors that have one.
+    fn judge_ranges(&self, counts: &[Option<f64>], summary: &mut Summary) {
+        let (terms, weight) = (&self.terms, self.total_weight as f64);
+        // Under CKKS the unit is just over twice the noise.
+        let noise = (terms.encoding.unit() / 2) as f64;
+        let (full, rounding) =
+            (terms.encoding.limit() as f64 * weight - noise, weight / 2.0 + noise);
+        let what = if terms.deltas { "change" } else { "value" };
+        let (mut beyond, mut below) = (Vec::new(), Vec::new());
+        for (((info, part), &peak), count) in terms.tensors().zip(&self.peaks).zip(counts) {
+            let (peak, step) = (peak as f64, part.encoding.step());
+            let (clip, about) = (number(part.encoding.clip()), about(info));
+            match *count {
+                _ if !info.dtype.is_float() || info.values() == 0 => {}
+                Some(count) if count > 0.0 => {
+                    summary.clipped.insert(info.name.clone(), count);
+                    beyond.push(format!("{about}clients had {what}s clipped to ±{clip}; {}", widen(info, None)));
+                }
+                None if peak >= full => beyond.push(format!(
+                    "{about}the result reaches the clip of ±{clip}, so values were probably clipped; {}",
+                    widen(info, None)
+                )),
+                _ if peak <= noise => below.push(format!(
+                    "{about}every {what} is 0, to within the step of {step:.1e}; unless the clients' \
+                     were, {}",
+                    refine(info, None)
+                )),
+                _ if peak <= 4.0 * rounding && 4.0 * rounding < full => below.push(format!(
+                    "{about}no {what} is much above the step of {step:.1e}, so rounding may outweigh \
+                     them; {}",
+                    refine(info, None)
+                )),
+                _ => {}
+            }
+        }
+        summary.warnings.extend(first_few(beyond, "were clipped"));
+        summary.warnings.extend(first_few(below, "are near or below the step"));
+    }
+}

@@ -1,0 +1,194 @@
+//! What each of a round's values means.
+
+use std::ops::Range;
+
+use ringsum_aggregator::Plan;
+use ringsum_client::Encoding;
+
+use super::clauses::{Clauses, Config, Extra, setting};
+use super::description::Description;
+use crate::files::problem::refuse;
+use crate::files::{Layout, Problem, TensorInfo};
+
+/// The most digits of one number: those of an `i64`, at a bit each.
+const MAX_DIGITS: usize = 64;
+
+/// One tensor's place in a round.
+#[derive(Clone, Debug)]
+pub(super) struct Part {
+    pub values: Range<usize>,
+    /// The round's, with the tensor's own clip.
+    pub encoding: Encoding,
+}
+
+/// A round's description, encoding and clauses, checked against each other.
+#[derive(Clone, Debug)]
+pub struct Terms {
+    pub(super) description: Description,
+    pub(super) encoding: Encoding,
+    pub(super) deltas: bool,
+    config: Config,
+    pub(super) parts: Vec<Part>,
+    /// The numbers after the tensors, each with how many digits it has.
+    pub(super) extras: Vec<(Extra<usize>, usize)>,
+    pub(super) values: usize,
+}
+
+impl Terms {
+    /// Refuses clauses that do not fit the layout, in a round of this many values.
+    pub fn new(
+        description: Description,
+        encoding: Encoding,
+        values: usize,
+        clauses: &Clauses,
+    ) -> Result<Self, Problem> {
+        let (tensors, mut end) = (description.layout.tensors(), 0);
+        let mut place = |info: &TensorInfo| {
+            end += info.values();
+            Part { values: end - info.values()..end, encoding }
+        };
+        let mut parts: Vec<Part> = tensors.iter().map(&mut place).collect();
+        let floats = |parts: &[Part], range: &Range<usize>| {
+            let tensor = parts.partition_point(|part| part.values.end < range.end);
+            match parts.get(tensor) {
+                Some(part) if part.values == *range && tensors[tensor].dtype.is_float() => {
+                    Ok(tensor)
+                }
+                _ => refuse!(
+                    "a clause of the round is not about one tensor of floats; ask the operator"
+                ),
+            }
+        };
+        for (range, clip) in &clauses.clips {
+            let tensor = floats(&parts, range)?;
+            parts[tensor].encoding = encoding.with_clip(*clip);
+        }
+        let mut extras = Vec::new();
+        for (extra, digits) in &clauses.extras {
+            let (extra, bits) = match extra {
+                Extra::Metric(name) => (Extra::Metric(name.clone()), Encoding::METRIC_BITS),
+                Extra::Clipped(range) => {
+                    (Extra::Clipped(floats(&parts, range)?), Self::count_bits(range.len()))
+                }
+            };
+            if digits.start != end || !(encoding.digits(bits)..=MAX_DIGITS).contains(&digits.len())
+            {
+                refuse!(
+                    "the round has no proper place for its metrics or counts; ask the operator"
+                );
+            }
+            end = digits.end;
+            extras.push((extra, digits.len()));
+        }
+        if end != values {
+            refuse!("its tensors are not the round's, of {values} values; ask the operator");
+        }
+        let config =
+            clauses.settings.iter().map(|(key, text)| (key.clone(), setting(text))).collect();
+        Ok(Self { description, encoding, deltas: clauses.deltas, config, parts, extras, values })
+    }
+
+    /// The bits of a count among this many values.
+    pub fn count_bits(values: usize) -> u32 {
+        usize::BITS - values.leading_zeros()
+    }
+
+    /// What the round's layout attachment says.
+    pub fn description(&self) -> &Description {
+        &self.description
+    }
+
+    /// The tensors of an update, and of the model.
+    pub fn layout(&self) -> &Layout {
+        &self.description.layout
+    }
+
+    /// Whether clients send their differences from the model.
+    pub fn deltas(&self) -> bool {
+        self.deltas
+    }
+
+    /// The settings for the trainers.
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// The names of the metrics that each client owes.
+    pub fn metrics(&self) -> impl Iterator<Item = &str> {
+        self.extras.iter().filter_map(|(extra, _)| match extra {
+            Extra::Metric(name) => Some(name.as_str()),
+            Extra::Clipped(_) => None,
+        })
+    }
+
+    /// The most that a float of the result is off, clipping and the rounding to its type aside.
+    pub fn error_bound(&self, plan: &Plan, total_weight: u64) -> f64 {
+        let floats = self.tensors().filter(|(info, _)| info.dtype.is_float() && info.values() > 0);
+        let largest = floats.map(|(_, part)| part.encoding.clip()).reduce(f64::max);
+        let divisor = if self.description.sum { 1.0 } else { total_weight as f64 };
+        plan.sum_error_bound(total_weight) / divisor
+            * largest.map_or(1.0, |clip| clip / self.encoding.clip())
+    }
+
+    /// A warning if that bound is above the one that the round was planned for.
+    pub fn missed_error(&self, bound: f64) -> Option<String> {
+        // The two were computed in different orders.
+        let asked = self.description.error.filter(|&asked| bound > asked * (1.0 + 1e-9))?;
+        Some(format!(
+            "the error bound is {bound:.2e}, above the --error of {asked:e}, since CKKS's noise weighs \
+             more with seats empty; --scheme bfv keeps its bound"
+        ))
+    }
+
+    /// That integers come back as floats, if they do, and the way out.
+    pub fn note_on_types(&self) -> Option<String> {
+        let Description { layout, sum: false, keep_types: false, .. } = &self.description else {
+            return None;
+        };
+        let mut integers = layout
+            .order()
+            .map(|tensor| &layout.tensors()[tensor])
+            .filter(|info| !info.dtype.is_float());
+        let first = integers.next()?;
+        let others = match integers.count() {
+            0 => String::new(),
+            more => format!(", as is that of {more} more tensor(s) of integers"),
+        };
+        Some(format!(
+            "the mean of {first} is written as f64{others}; --keep-types gives every tensor back in \
+             its own type"
+        ))
+    }
+
+    /// The signed bits that an integer may have.
+    pub(super) fn integer_bits(&self) -> u32 {
+        (self.encoding.limit() / self.encoding.unit()).ilog2() + 1
+    }
+
+    pub(super) fn tensors(&self) -> impl Iterator<Item = (&TensorInfo, &Part)> {
+        self.layout().tensors().iter().zip(&self.parts)
+    }
+
+    /// Where the tensors' values end.
+    pub(super) fn tensor_values(&self) -> usize {
+        self.parts.last().map_or(0, |part| part.values.end)
+    }
+
+    /// Cuts `len` values from `start` on at the tensors' ends. Each piece is a tensor, the indices
+    /// within it, and those among the `len`. Values after the tensors are in no piece.
+    #[inline]
+    pub(super) fn pieces(
+        &self,
+        start: usize,
+        len: usize,
+    ) -> impl Iterator<Item = (usize, Range<usize>, Range<usize>)> {
+        let first = self.parts.partition_point(|part| part.values.end <= start);
+        let parts = self.parts.iter().enumerate().skip(first);
+        parts.take_while(move |(_, part)| part.values.start < start + len).map(
+            move |(tensor, part)| {
+                let (from, to) = (part.values.start.max(start), part.values.end.min(start + len));
+                (tensor, from - part.values.start..to - part.values.start, from - start..to - start)
+            },
+        )
+    }
+}
