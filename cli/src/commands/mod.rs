@@ -5,6 +5,7 @@ use clap::{Parser, Subcommand};
 mod bridge;
 mod client;
 mod completions;
+mod daemon;
 mod enroll;
 mod key;
 mod options;

@@ -1,14 +1,13 @@
 //! The `--train` command, which never outlives its round or its client.
 
 use std::{
-    fs,
     io::{self, Read},
-    os::unix::{fs::MetadataExt, process::CommandExt},
-    path::Path,
+    os::unix::process::CommandExt,
     process::{Child, Command, Stdio},
 };
 
 use anyhow::{Context, ensure};
+pub(crate) use ringsum_service::disk::Stamp;
 use rustix::process::{Pid, Signal, kill_process_group};
 
 /// Waits for the end of its input, which comes when this process ends in any way at all, and then
@@ -60,17 +59,5 @@ impl Drop for Trainer {
         for child in self.command.iter_mut().chain([&mut self.guard]) {
             let _ = child.kill().and_then(|()| child.wait());
         }
-    }
-}
-
-/// What changes when a file, or any file in a directory, is written or replaced.
-#[derive(Default, PartialEq, Eq)]
-pub(crate) struct Stamp(Vec<(u64, u64, i64, i64)>);
-
-impl Stamp {
-    pub fn of(path: &Path) -> Self {
-        let inside = fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path());
-        let files = inside.chain([path.to_owned()]).filter_map(|path| fs::metadata(path).ok());
-        Self(files.map(|m| (m.ino(), m.len(), m.ctime(), m.ctime_nsec())).collect())
     }
 }

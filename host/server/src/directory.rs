@@ -3,15 +3,17 @@
 //! `docs/formats/state.md` specifies what is in it.
 
 use std::{
-    fs::{self, File, OpenOptions, TryLockError},
+    fs::{self, File},
     io,
     net::SocketAddr,
-    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
 };
 
-use rand::Rng;
-use ringsum_service::disk::{create_directory, replace};
+pub(crate) use ringsum_service::secret::fresh as fresh_secret;
+use ringsum_service::{
+    disk::{self, create_directory, replace},
+    secret,
+};
 use serde::{Deserialize, Serialize};
 use x25519_dalek::{X25519_BASEPOINT_BYTES, x25519};
 use zeroize::Zeroizing;
@@ -52,12 +54,8 @@ impl Directory {
         let rounds = path.join(ROUNDS);
         create_directory(&rounds).map_err(|e| Error::io("create", &rounds, &e))?;
         let lock_path = path.join(LOCK);
-        let lock = open_private(&lock_path).map_err(|e| Error::io("open", &lock_path, &e))?;
-        match lock.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => return Ok(None),
-            Err(TryLockError::Error(e)) => return Err(Error::io("lock", &lock_path, &e)),
-        }
+        let lock = disk::lock(&lock_path).map_err(|e| Error::io("lock", &lock_path, &e))?;
+        let Some(lock) = lock else { return Ok(None) };
         remove_if_present(&path.join(ENDPOINTS))?;
 
         let key_path = path.join(KEY);
@@ -171,47 +169,22 @@ pub fn read_token(path: &Path) -> Result<Zeroizing<String>, Error> {
 }
 
 fn read_key(path: &Path) -> Result<Zeroizing<[u8; 32]>, Error> {
-    let text = Zeroizing::new(fs::read(path).map_err(|e| Error::io("read", path, &e))?);
-    let mut key = Zeroizing::new([0; 32]);
-    match text.trim_ascii().strip_prefix(KEY_PREFIX.as_bytes()) {
-        Some(digits) if hex::decode_to_slice(digits, &mut *key).is_ok() => Ok(key),
-        _ => Err(Error::Damaged(format!(
+    secret::read(path, KEY_PREFIX).map_err(|error| match error.kind() {
+        io::ErrorKind::InvalidData => Error::Damaged(format!(
             "{} is not a server key of version 1; restore it from a backup",
             path.display()
-        ))),
-    }
+        )),
+        _ => Error::io("read", path, &error),
+    })
 }
 
-/// Writes `prefix` and 32 fresh bytes in hexadecimal.
 fn write_secret(path: &Path, prefix: &str) -> Result<(), Error> {
-    let digits = Zeroizing::new(hex::encode(fresh_secret().as_slice()));
-    write_private(path, Zeroizing::new([prefix, &digits, "\n"].concat()).as_bytes())
-}
-
-/// 32 bytes from a generator that the operating system seeds.
-pub(crate) fn fresh_secret() -> Zeroizing<[u8; 32]> {
-    let mut secret = Zeroizing::new([0; 32]);
-    rand::rng().fill_bytes(&mut *secret);
-    secret
-}
-
-/// Opens a file to read and write, creating it for its owner alone.
-pub(super) fn open_private(path: &Path) -> io::Result<File> {
-    OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
+    secret::write(path, prefix, &secret::fresh()).map_err(|e| Error::io("write", path, &e))
 }
 
 /// Replaces a file atomically and durably, for its owner alone.
 pub(super) fn write_private(path: &Path, bytes: &[u8]) -> Result<(), Error> {
     replace(path, bytes).map_err(|e| Error::io("write", path, &e))
-}
-
-/// Has the next reads of a file come from the disk. After a sync that failed, in this process or
-/// the last, Linux keeps the pages that it never wrote and calls them clean.
-pub(super) fn forget_cache(file: &File) {
-    // It fails only on what has no cache, such as a pipe.
-    #[cfg(any(target_os = "linux", target_os = "android", target_os = "freebsd"))]
-    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
-    let _ = file;
 }
 
 pub(super) fn remove_if_present(path: &Path) -> Result<(), Error> {

@@ -11,15 +11,13 @@ use std::{
 
 use ringsum_aggregator::{Area, Staging};
 use ringsum_service::disk::sync_directory;
+use ringsum_service::disk::{forget_cache, open_private};
 use rustix::{
     fs::{FallocateFlags, fallocate},
     io::Errno,
 };
 
-use super::{
-    Error,
-    directory::{forget_cache, open_private, remove_if_present},
-};
+use super::{Error, directory::remove_if_present};
 
 /// What a round's file is called.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,9 +1,9 @@
 //! Files and directories that are their owner's alone, and that survive a power cut.
 
 use std::{
-    fs::{DirBuilder, File},
+    fs::{self, DirBuilder, File, OpenOptions, TryLockError},
     io::{self, Write},
-    os::unix::fs::DirBuilderExt,
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
     path::Path,
 };
 
@@ -31,6 +31,44 @@ pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     sync_directory(parent(path))
 }
 
-fn parent(path: &Path) -> &Path {
+/// Opens a file to read and write, creating it for its owner alone.
+pub fn open_private(path: &Path) -> io::Result<File> {
+    OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
+}
+
+/// Holds a lock file for as long as the result lives. `None` if another process has it.
+pub fn lock(path: &Path) -> io::Result<Option<File>> {
+    let file = open_private(path)?;
+    match file.try_lock() {
+        Ok(()) => Ok(Some(file)),
+        Err(TryLockError::WouldBlock) => Ok(None),
+        Err(TryLockError::Error(error)) => Err(error),
+    }
+}
+
+/// Has the next reads of a file come from the disk. After a sync that failed, in this process or
+/// the last, Linux keeps the pages that it never wrote and calls them clean.
+pub fn forget_cache(file: &File) {
+    // It fails only on what has no cache, such as a pipe.
+    #[cfg(any(target_os = "linux", target_os = "android", target_os = "freebsd"))]
+    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+    let _ = file;
+}
+
+/// What changes when a file, or any file in a directory, is written or replaced.
+#[derive(PartialEq, Eq)]
+pub struct Stamp(Vec<(u64, u64, i64, i64)>);
+
+impl Stamp {
+    /// The stamp of this moment. A missing file has one too.
+    pub fn of(path: &Path) -> Self {
+        let inside = fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path());
+        let files = inside.chain([path.to_owned()]).filter_map(|path| fs::metadata(path).ok());
+        Self(files.map(|m| (m.ino(), m.len(), m.ctime(), m.ctime_nsec())).collect())
+    }
+}
+
+/// The directory that holds a file.
+pub fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
 }

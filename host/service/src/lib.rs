@@ -3,7 +3,7 @@
 //! | module | job |
 //! |---|---|
 //! | [`dial`] | reaching a name that has several addresses |
-//! | [`disk`] | files that survive a power cut |
+//! | [`disk`], [`secret`] | files and keys that survive a power cut |
 //! | [`listen`], [`lobby`] | taking connections, and making strangers give way |
 //! | [`http`], [`metrics`] | an HTTP port, and what Prometheus reads from it |
 //! | [`members`] | names, keys, and the list of both that `ringsum provision` writes |
@@ -19,3 +19,4 @@ pub mod lobby;
 pub mod members;
 pub mod metrics;
 pub mod peer;
+pub mod secret;

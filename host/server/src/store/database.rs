@@ -9,7 +9,7 @@ use std::{
 };
 
 use redb::{ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
-use ringsum_service::disk::sync_directory;
+use ringsum_service::disk::{forget_cache, open_private, sync_directory};
 use tracing::{info, warn};
 
 use super::{
@@ -18,11 +18,7 @@ use super::{
     version1,
     witness::{Progress, Witness},
 };
-use crate::{
-    Directory, Error,
-    directory::{forget_cache, open_private, remove_if_present},
-    staging,
-};
+use crate::{Directory, Error, directory::remove_if_present, staging};
 
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
 const VERSION: u64 = 2;
