@@ -48,7 +48,26 @@ mod long {
     /// `x·y`
     #[inline(always)]
     pub fn mul(x: i32, y: i32) -> i64 {
-        i64::from(x).wrapping_mul(y.into())
+        if cfg!(cortex_m = "m0") { by_halves(x, y) } else { i64::from(x).wrapping_mul(y.into()) }
+    }
+
+    /// An M0 keeps only 32 bits of a product, and the compiler's routine takes two 64-bit operands.
+    #[inline(never)]
+    fn by_halves(x: i32, y: i32) -> i64 {
+        let halves = |x: i32| (x & 0xffff, x >> 16);
+        let ((x0, x1), (y0, y1)) = (halves(x), halves(y));
+        let (middle, carry) = halves(x1 * y0 + ((x0 as u32 * y0 as u32) >> 16) as i32);
+        let high = x1 * y1 + carry + ((x0 * y1 + middle) >> 16);
+        i64::from(high) << 32 | i64::from(x.wrapping_mul(y) as u32)
+    }
+
+    #[test]
+    fn halves_give_the_whole_product() {
+        let sizes = [0, 1, 0x7fff, 0x8000, 0xffff, 0x1_0000, 0x1234_abcd, 0x7fff_0000, i32::MAX];
+        let operands = || sizes.into_iter().flat_map(|x| [x, !x]);
+        for (x, y) in operands().flat_map(|x| operands().map(move |y| (x, y))) {
+            assert_eq!(by_halves(x, y), i64::from(x) * i64::from(y));
+        }
     }
 
     /// `sum + x·y`

@@ -77,6 +77,7 @@ impl Quantiser {
     }
 
     /// [Quantises](Self::quantise) as many of `values` as `out` has room for.
+    #[inline(never)]
     pub fn fill(&self, values: &[f32], out: &mut [i32]) {
         out.iter_mut().zip(values).for_each(|(out, &x)| *out = self.quantise(x));
     }

@@ -385,8 +385,9 @@ impl<T: Trainer> Application for Tensors<'_, T> {
     }
 
     fn values(&self, start: usize, out: &mut [i32]) {
-        out.fill(0);
-        let (Holds::Update, Some((_, encoding))) = (self.holds, self.round) else { return };
+        let (Holds::Update, Some((_, encoding))) = (self.holds, self.round) else {
+            return out.fill(0);
+        };
         let Model { tensors, metrics, .. } = &self.model;
         for tensor in &tensors[tensors.partition_point(|tensor| tensor.range().end <= start)..] {
             let here = overlap(&tensor.range(), start, out.len());
@@ -396,6 +397,7 @@ impl<T: Trainer> Application for Tensors<'_, T> {
         if start + out.len() <= self.len() {
             return;
         }
+        out[self.len().saturating_sub(start)..].fill(0);
         let mut put = |digits: &Range<usize>, number: &dyn Fn() -> i64| {
             for at in overlap(digits, start, out.len()) {
                 out[at - start] = encoding.digit(number(), at - digits.start) as i32;

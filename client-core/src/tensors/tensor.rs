@@ -187,6 +187,9 @@ impl<'a> Tensor<'a> {
     pub(super) fn plaintexts(&self, copy: &[u8], start: usize, out: &mut [i32]) {
         let places = out.iter_mut().zip(start..);
         match (&self.scale, &self.values) {
+            (Scale::Float(quantiser), Values::F32(values)) if copy.is_empty() => {
+                quantiser.fill(&values[start..], out);
+            }
             (Scale::Float(quantiser), Values::F32(values)) => {
                 places
                     .for_each(|(out, at)| *out = quantiser.quantise(self.float(values, copy, at)));
@@ -200,24 +203,29 @@ impl<'a> Tensor<'a> {
             (&Scale::Integer { unit }, _) => {
                 places.for_each(|(out, at)| *out = self.integer(copy, at).wrapping_mul(unit));
             }
-            (Scale::Float(_), _) => {}
+            (Scale::Float(_), _) => out.fill(0),
         }
     }
 
     /// Counts the values that are clipped, and returns whether all are finite.
     pub(super) fn survey(&mut self, copy: &[u8]) -> bool {
         let (mut clipped, mut endless) = (0, 0);
-        for at in 0..self.len() {
-            match (&self.scale, &self.values) {
-                (Scale::Float(quantiser), Values::F32(values)) => {
-                    clipped += quantiser.clipped(&[self.float(values, copy, at)]) as u32;
-                    endless |= f32::MAX.to_bits().wrapping_sub(values[at].abs().to_bits());
-                }
-                (&Scale::Fixed { bound, .. }, _) => {
+        let places = 0..self.len();
+        match (&self.scale, &self.values) {
+            (Scale::Float(quantiser), Values::F32(values)) => {
+                let excess = |x: &f32| f32::MAX.to_bits().wrapping_sub(x.abs().to_bits());
+                endless = values.iter().fold(0, |all, x| all | excess(x));
+                clipped = match copy {
+                    [] => quantiser.clipped(values),
+                    _ => places.map(|at| quantiser.clipped(&[self.float(values, copy, at)])).sum(),
+                } as u32;
+            }
+            (&Scale::Fixed { bound, .. }, _) => {
+                for at in places {
                     clipped += (bound - split(self.integer(copy, at)).0) as u32 >> 31;
                 }
-                _ => break,
             }
+            _ => {}
         }
         self.clipped = clipped;
         endless >> 31 == 0

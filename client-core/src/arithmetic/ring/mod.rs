@@ -24,6 +24,9 @@ pub(crate) const NOISE_STRIP_BYTES: usize = 168;
 /// The strips that are worked on at once, in buffers on the stack. It divides every block.
 pub(crate) const BATCH: usize = if cfg!(target_os = "none") { 1 } else { 32 };
 
+/// The values in one turn of the shortest loops. An M0 would gain nothing for the longer code.
+const UNROLL: usize = if cfg!(cortex_m = "m0") { 1 } else { 4 };
+
 /// The messages that are best added in one pass: memory serves eight streams twice as fast as one.
 pub const STREAMS: usize = 8;
 

@@ -4,7 +4,8 @@
 //! reverses `log2 n` bits. Each layer visits its groups of butterflies in bit-reversed order,
 //! which makes their twiddles successive powers: one multiplication leads to the next.
 
-use super::{Factor, Modulus};
+use super::{Factor, Modulus, UNROLL};
+use crate::primitives::word;
 
 /// Coefficients within `±p` to the NTT domain, in `[0, p)`. It runs once for each key.
 pub(crate) fn forward(modulus: &Modulus, root: Factor, poly: &mut [u32]) {
@@ -30,8 +31,10 @@ pub(crate) fn forward(modulus: &Modulus, root: Factor, poly: &mut [u32]) {
 /// short of overflow.
 pub(super) fn multiply(modulus: &Modulus, root: Factor, poly: &mut [u32], key: &[u32]) {
     let poly: &mut [i32] = bytemuck::must_cast_slice_mut(poly);
-    for (x, &k) in poly.iter_mut().zip(key) {
-        *x = modulus.montgomery(*x, k as i32);
+    for (xs, key) in poly.as_chunks_mut::<UNROLL>().0.iter_mut().zip(key.as_chunks::<UNROLL>().0) {
+        for (x, &k) in xs.iter_mut().zip(key) {
+            *x = modulus.montgomery(*x, k as i32);
+        }
     }
     let inverse = Inverse::new(modulus);
     let root = modulus.pow(root, 2 * poly.len() as u32 - 1);
@@ -66,13 +69,19 @@ impl Inverse {
     /// Barrett's reduction of any `x` to within `±0.75p`.
     #[inline(always)]
     fn shrink(&self, x: i32) -> i32 {
-        let quotient = ((i64::from(x) * i64::from(self.reciprocal) + (1 << 31)) >> 32) as i32;
+        // Here the compiler finds the M4's best instruction by itself.
+        let product = if cfg!(cortex_m = "m0") {
+            word::mul(x, self.reciprocal)
+        } else {
+            i64::from(x) * i64::from(self.reciprocal)
+        };
+        let quotient = ((product + (1 << 31)) >> 32) as i32;
         x.wrapping_sub(quotient.wrapping_mul(self.modulus.p))
     }
 
     #[inline(always)]
-    fn butterfly<const SHRINK: bool>(&self, x: i32, y: i32, twiddle: i32) -> (i32, i32) {
-        let sum = if SHRINK { self.shrink(x + y) } else { x + y };
+    fn butterfly(&self, shrink: bool, x: i32, y: i32, twiddle: i32) -> (i32, i32) {
+        let sum = if shrink { self.shrink(x + y) } else { x + y };
         (sum, self.modulus.montgomery(x - y, twiddle))
     }
 
@@ -92,29 +101,66 @@ impl Inverse {
         root: Factor,
         poly: &mut [i32],
     ) -> Factor {
-        let modulus = &self.modulus;
+        if cfg!(cortex_m = "m0") {
+            return self.any_two_layers(TIGHT, STRIDE, root, poly);
+        }
         let groups = poly.as_chunks_mut::<STRIDE>().0.as_chunks_mut::<4>().0;
-        let step = modulus.product(root, root);
-        let quarter_turn = modulus.pow(step, groups.len() as u32);
-        let mut left = root.0;
-        for group in bit_reversed(groups.len()) {
-            let right = modulus.montgomery(left, quarter_turn.0);
-            let outer = modulus.montgomery(left, left);
+        self.each_group(root, groups.len(), |group, twiddles| {
             let [a, b, c, d] = &mut groups[group];
             for i in 0..STRIDE {
-                let (ab_sum, ab_difference) = self.butterfly::<TIGHT>(a[i], b[i], left);
-                let (cd_sum, cd_difference) = self.butterfly::<TIGHT>(c[i], d[i], right);
-                (a[i], c[i]) = self.butterfly::<true>(ab_sum, cd_sum, outer);
-                (b[i], d[i]) = self.butterfly::<TIGHT>(ab_difference, cd_difference, outer);
+                [a[i], b[i], c[i], d[i]] = self.four(TIGHT, [a[i], b[i], c[i], d[i]], twiddles);
             }
+        })
+    }
+
+    /// The same in one copy for all strides, since an M0's time goes into multiplying anyway.
+    #[inline(never)]
+    fn any_two_layers(&self, tight: bool, stride: usize, root: Factor, poly: &mut [i32]) -> Factor {
+        self.each_group(root, poly.len() / (4 * stride), |group, twiddles| {
+            for a in 4 * stride * group..4 * stride * group + stride {
+                let [b, c, d] = [a + stride, a + 2 * stride, a + 3 * stride];
+                [poly[a], poly[b], poly[c], poly[d]] =
+                    self.four(tight, [poly[a], poly[b], poly[c], poly[d]], twiddles);
+            }
+        })
+    }
+
+    #[inline(always)]
+    fn each_group(
+        &self,
+        root: Factor,
+        groups: usize,
+        mut visit: impl FnMut(usize, [i32; 3]),
+    ) -> Factor {
+        let modulus = &self.modulus;
+        let step = modulus.product(root, root);
+        let quarter_turn = modulus.pow(step, groups as u32);
+        let mut left = root.0;
+        for group in bit_reversed(groups) {
+            let right = modulus.montgomery(left, quarter_turn.0);
+            visit(group, [left, right, modulus.montgomery(left, left)]);
             left = modulus.montgomery(left, step.0);
         }
         modulus.product(step, step)
     }
 
+    #[inline(always)]
+    fn four(
+        &self,
+        tight: bool,
+        [a, b, c, d]: [i32; 4],
+        [left, right, outer]: [i32; 3],
+    ) -> [i32; 4] {
+        let (ab_sum, ab_difference) = self.butterfly(tight, a, b, left);
+        let (cd_sum, cd_difference) = self.butterfly(tight, c, d, right);
+        let (a, c) = self.butterfly(true, ab_sum, cd_sum, outer);
+        let (b, d) = self.butterfly(tight, ab_difference, cd_difference, outer);
+        [a, b, c, d]
+    }
+
     fn last_layer(&self, root: Factor, low: &mut [i32], high: &mut [i32]) {
         for (x, y) in low.iter_mut().zip(high) {
-            (*x, *y) = self.butterfly::<false>(*x, *y, root.0);
+            (*x, *y) = self.butterfly(false, *x, *y, root.0);
         }
     }
 }

@@ -5,6 +5,7 @@
 #![no_std]
 #![no_main]
 
+mod floats;
 mod primitives;
 mod scheme;
 

@@ -7,7 +7,7 @@ use ringsum_client::internals::params::{Params, STRIP, ntt_primes};
 use ringsum_client::internals::scheme::{Engine, Sign};
 use ringsum_client::internals::secret::{KeySeed, NoiseSeed, PairSeed};
 
-use crate::{count, report};
+use crate::{count, floats, report};
 
 /// A name, the degree, and the bits of `q` and of a sum. The sets hold 32 values of 16 bits, or
 /// of 11 in the one block that a micro:bit has room for.
@@ -43,6 +43,14 @@ pub fn run(workspace: &mut [u32]) {
         // A mask is drawn by rejection, so its count varies a little with the seed.
         let mask = count(&mut || engine.add_mask(&PairSeed::new([1; 32]), Sign::Plus));
         report("mask_instructions_per_neighbour", set, 1, &[mask]);
+
+        let limit = (1 << (sum_bits - 6)) - 1;
+        if set != "paper-1" {
+            floats::quantise(&params, limit);
+        }
+        if set == "planned" {
+            floats::encrypt(&mut engine, set, &params, limit);
+        }
     }
 }
 
@@ -72,7 +80,7 @@ fn measure(engine: &mut Engine<&mut [u32]>, params: &Params, choice: u8) -> [u64
     [encrypt, partial_decrypt]
 }
 
-fn count_frames(params: &Params, mut fill: impl FnMut(u32, &mut [u8])) -> u64 {
+pub fn count_frames(params: &Params, mut fill: impl FnMut(u32, &mut [u8])) -> u64 {
     let (strips, per_frame) = (VALUES / STRIP, FRAME / params.strip_bytes());
     let mut frame = [0; FRAME];
     count(&mut || {
