@@ -10,7 +10,7 @@ use super::clauses::Extra;
 use super::plaintext::Sent;
 use super::terms::Terms;
 use crate::files::problem::{quote, refuse};
-use crate::files::{Problem, Tensors};
+use crate::files::{Dtype, Problem, Tensors};
 
 /// The size up to which a metric is promised to be unclipped.
 pub(super) const MAX_METRIC: f64 = 1e6;
@@ -28,7 +28,6 @@ pub struct Review {
 }
 
 /// The sizes of one tensor's floats, counted.
-#[derive(Default)]
 struct Counts {
     nonzero: u64,
     /// Those that do not round to zero; that are four steps or more; that are beyond the clip.
@@ -39,15 +38,26 @@ struct Counts {
 
 impl Counts {
     fn new(sent: Sent, encoding: Encoding) -> Self {
-        let (half, clear, clip) = (encoding.step() / 2.0, 4.0 * encoding.step(), encoding.clip());
-        let (mut counts, values) = (Self::default(), sent.update.info.values());
-        sent.zip_floats(0..values, 0..values, |x, _| {
-            counts.nonzero += u64::from(x != 0.0);
-            counts.kept += u64::from(x.abs() >= half);
-            counts.clear += u64::from(x.abs() >= clear);
-            counts.clipped += u64::from(x.abs() > clip);
-        });
-        counts
+        // A size counts if it is above these.
+        let (step, values) = (encoding.step(), sent.update.info.values());
+        let floors = [0.0, (step / 2.0).next_down(), (4.0 * step).next_down(), encoding.clip()];
+        let mut above = [0_u32; 4];
+        let mut count =
+            |is_above: [bool; 4]| (0..4).for_each(|i| above[i] += u32::from(is_above[i]));
+        if sent.model.is_none() && sent.update.info.dtype == Dtype::F32 {
+            // Sizes have the order of their bits, and twice as many of those fit a vector.
+            let floors =
+                floors.map(|x| (x as f32).to_bits() as i32 - i32::from(f64::from(x as f32) > x));
+            for &x in sent.update.data.as_chunks().0 {
+                count(floors.map(|floor| i32::from_le_bytes(x) & i32::MAX > floor));
+            }
+        } else {
+            sent.zip_floats(0..values, 0..values, |x, _| {
+                count(floors.map(|floor| x.abs() > floor))
+            });
+        }
+        let [nonzero, kept, clear, clipped] = above.map(u64::from);
+        Self { nonzero, kept, clear, clipped }
     }
 
     /// How many values round to zero, if they are most, or no other is much larger.
@@ -201,7 +211,29 @@ impl Review {
 
 #[cfg(test)]
 mod tests {
+    use ringsum_aggregator::{Options, Plan};
+
     use super::*;
+
+    #[test]
+    fn f32_is_counted_as_f64_is_at_every_edge() {
+        for clip in [0.1, 8.0, 1e-60, 1e60] {
+            let mut options = Options::new(3, 1);
+            options.clip = clip;
+            let encoding = Plan::new(&options).unwrap().encoding();
+            let edges = [0.0, encoding.step() / 2.0, -4.0 * encoding.step(), clip, 1.0];
+            let edges = edges
+                .map(|x| (x as f32).clamp(-1e38, 1e38))
+                .map(|x| [x.next_down(), x, x.next_up()]);
+            let narrow = Tensors::from_f32(edges.as_flattened()).unwrap();
+            let wide = narrow.cast(&narrow.layout().retyped(&[Dtype::F64])).unwrap();
+            let [narrow, wide] = [narrow, wide].map(|tensors| {
+                let counts = Counts::new(Sent::all(&tensors, None).next().unwrap(), encoding);
+                [counts.nonzero, counts.kept, counts.clear, counts.clipped]
+            });
+            assert_eq!(narrow, wide, "{clip}");
+        }
+    }
 
     #[test]
     fn signed_bits_are_twos_complement() {

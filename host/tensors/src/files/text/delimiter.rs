@@ -36,8 +36,12 @@ pub(super) fn detect(sample: &str) -> Result<u8, Problem> {
     if let (None, [.., (_, above), (_, last)]) = (first, &lines[..]) {
         let ends_label = |&&mark: &&u8| {
             let rest = last.split_once(mark as char).map(|(_, rest)| rest);
+            // A comma may be a decimal mark, unless the header has one too.
+            let is_header =
+                |line: &str| line.contains(',') && !line.rsplit(',').next().is_some_and(is_numeric);
             rest.is_some_and(is_numeric)
-                && (mark != b',' || lines[0].1.contains(','))
+                && (mark != b','
+                    || lines.iter().any(|(_, line)| line.starts_with(',') || is_header(line)))
                 && above.contains(mark as char)
         };
         if let Some(&mark) = b";\t|,".iter().find(ends_label) {

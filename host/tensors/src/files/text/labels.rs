@@ -20,6 +20,8 @@ const BYTES: u64 = 1 << 20;
 #[derive(Clone, Copy)]
 pub(super) struct Labelled {
     pub line: u64,
+    /// The line of the first row, after any row of units.
+    pub body: u64,
     /// Whether it has a cell above the labels.
     pub corner: bool,
 }
@@ -62,14 +64,20 @@ pub(super) fn detect(
     let mut rows = Vec::new();
     while rows.len() < ROWS && (rows.len() < 3 || records.position() < BYTES) {
         let Some(record) = records.next()? else { break };
-        rows.extend((record.width() > 0 && !record.is_comment()).then(|| Row::new(record)));
+        let is_units = !rows.is_empty() && record.cells().all(is_unit);
+        let counts = record.width() > 0 && !record.is_comment() && !is_units;
+        rows.extend(counts.then(|| Row::new(record)));
     }
     for (index, header) in rows.iter().enumerate() {
         let body = &rows[index + 1..];
         let Some(first) = body.first() else { break };
         let labels = || body.iter().map(|row| row.first.as_str());
-        let words = labels().all(|label| label.starts_with(char::is_alphabetic) && is_name(label));
-        let words = words && body.len() > 1 && body.iter().all(|row| row.values);
+        // `0.weight` is a word, and `5 kg` is not.
+        let is_word = |label: &str| {
+            label.starts_with(char::is_alphabetic)
+                || (label.contains(['.', '_']) && !label.contains(' '))
+        };
+        let words = body.len() > 1 && labels().all(is_name) && labels().any(is_word);
         let named = is_name(&header.first) && header.names;
 
         let corner = if first.width < 2 || first.first.is_empty() || !first.values {
@@ -91,14 +99,19 @@ pub(super) fn detect(
             (named && words && header.width == first.width).then_some(true)
         };
         if let Some(corner) = corner {
-            return Ok(Some(Labelled { line: header.line, corner }));
+            return Ok(Some(Labelled { line: header.line, body: first.line, corner }));
         }
         // Only titles stand above a header.
-        if header.values && (header.width > 2 || !is_name(&header.first)) {
+        if header.width > 1 && header.values && (header.width > 2 || !is_name(&header.first)) {
             break;
         }
     }
     Ok(None)
+}
+
+/// Whether a cell is as those of `-,[kg],(m)`.
+pub(super) fn is_unit(cell: &str) -> bool {
+    cell.is_empty() || cell == "-" || cell.starts_with(['[', '('])
 }
 
 fn is_label(cell: &str) -> bool {

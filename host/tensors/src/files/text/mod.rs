@@ -74,9 +74,13 @@ fn scan(
     let has_names = layout.rows().is_some() || layout.header().iter().any(|name| !name.is_ascii());
     let guess = (guessed && has_names).then(|| {
         format!(
-            "it is not UTF-8, so its header was read as {}; if that is wrong, save it as UTF-8",
+            "it is not UTF-8, so its names were read as {}; if that is wrong, save it as UTF-8",
             encoding.name()
         )
     });
-    Ok((layout, data, doubt.or(guess)))
+    let last = layout.rows().map(|rows| rows.label(layout.tensors()[0].shape[0].saturating_sub(1)));
+    let total = last.filter(|label| label.eq_ignore_ascii_case("total")).map(|label| {
+        format!("its last row is labelled {label}, and is averaged like the others; if it is a sum, remove it")
+    });
+    Ok((layout, data, doubt.or(guess).or(total)))
 }

@@ -1,7 +1,7 @@
 //! From rows of cells to a tensor: titles, then perhaps a header, then rows of numbers.
 
 use super::delimiter::has_leading_zero;
-use super::labels::{Labelled, counts, is_whole};
+use super::labels::{Labelled, counts, is_unit, is_whole};
 use super::name::from_text;
 use super::number::{self, Number, is_meant_as_number};
 use super::records::{Record, trim};
@@ -102,7 +102,7 @@ impl Table {
         let (end, comment) = (record.width(), record.is_comment());
 
         if let Some(labelled) = self.labelled.filter(|_| !comment) {
-            if line <= labelled.line {
+            if line < labelled.body {
                 self.push_labelled_header(record, labelled);
                 return Ok(());
             }
@@ -160,7 +160,7 @@ impl Table {
     }
 
     /// Takes a row down to the header of a table with labels.
-    fn push_labelled_header(&mut self, record: Record, Labelled { line, corner }: Labelled) {
+    fn push_labelled_header(&mut self, record: Record, Labelled { line, corner, .. }: Labelled) {
         if record.line == line {
             let mut names = record.cells().take(record.width()).map(from_text);
             self.rows = Some(Rows::new(if corner { names.next().unwrap_or_default() } else { "" }));
@@ -355,10 +355,8 @@ impl Table {
 impl Title {
     /// Whether this is a row of units, as `-,[kg],(m)` or `m,m`, which cannot tell columns apart.
     fn is_units(&self) -> bool {
-        let is_unit =
-            |cell: &String| cell.is_empty() || cell == "-" || cell.starts_with(['[', '(']);
         let repeats = self.cells.windows(2).any(|pair| pair[0] == pair[1]);
-        self.slip().is_none() && (repeats || self.cells.iter().all(is_unit))
+        self.slip().is_none() && (repeats || self.cells.iter().all(|cell| is_unit(cell)))
     }
 
     /// If some cell is meant as a number, the first that is not one.

@@ -205,6 +205,10 @@ fn row_labels_are_kept_and_not_averaged() {
         ("\"V1\" \"V2\"\n\"1\" 0.5 -1.25\n\"2\" 1234.5 0.003\n", from_r),
         ("V1\tV2\n1\t0.5\t-1.25\n2\t1234.5\t0.003\n", from_r),
         (named, named),
+        ("# Round 3\n,w,b\nfirst layer,0.5,-1.25\nlast,1234.5,0.003\n", named),
+        ("w b\none 0,5 -1,25\ntwo 1234,5 0,003\n", ",w,b\none,0.5,-1.25\ntwo,1234.5,0.003\n"),
+        (",w,b\n,-,[kg]\nfirst layer,0.5,-1.25\nlast,1234.5,0.003\n", named),
+        ("layer,w,b\n0.weight,0.5,-1.25\n0.bias,1234.5,0.003\n", ""),
         ("\"w\" \"b\"\n\"first layer\" 0.5 -1.25\n\"last\" 1234.5 0.003\n", named),
         ("layer,w,b\none,0.5,-1.25\ntwo,1234.5,0.003\n", ""),
         (",2025,2026\none,0.5,-1.25\ntwo,1234.5,0.003\n", ""),
@@ -223,6 +227,7 @@ fn row_labels_are_kept_and_not_averaged() {
             );
         }
     }
+    assert!(read(",w\na,0.5\nTotal,0.5\n").unwrap().warning().unwrap().contains("labelled Total"));
     assert_table(",0\n0,0.5\n1,1.5\n", &["0"], 1, &[0.5, 1.5]);
     assert_table(",0\n0,7\n1,5\n", &["0"], 1, &[7.0, 5.0]);
 }
