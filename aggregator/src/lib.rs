@@ -7,6 +7,7 @@
 //!   keeps their uploads in a [`Staging`] and its own state in a journal, both the caller's to store.
 //! - A [`Tally`] adds the staged uploads, `d = Σ λ_i b_i + Σ h_i`, and decodes the sum. So memory grows
 //!   with neither the model nor its product with the clients.
+//! - Under [`Policy::Trustee`], a [`trustee::Trustee`] holds a part of every device's key, and can add noise.
 //!
 //! `examples/round.rs` runs a whole round in memory:
 //!
@@ -15,6 +16,7 @@
 //! ```
 
 mod journal;
+mod noise;
 mod phase;
 mod plan;
 mod round;
@@ -22,14 +24,16 @@ mod spec;
 mod staging;
 mod status;
 mod tally;
+pub mod trustee;
 
+pub use noise::Rho;
 pub use phase::Phase;
 pub use plan::{Options, Plan, PlanError, Preset, Scheme};
 pub use ringsum_client::{Finish, Malformed, Policy};
-pub use round::{Answer, Round, addressed, answer_without_round};
+pub use round::{Answer, Question, Round, addressed, answer_without_round};
 pub use spec::{ClientId, Cohort, Deadlines, Spec, SpecError, Standing};
 pub use staging::{Area, Damage, MemoryStaging, Staging};
-pub use status::{Abort, ClientStatus, Loss, Status};
+pub use status::{Abort, ClientStatus, Loss, Status, TrusteeState, TrusteeStatus};
 pub use tally::{Tallied, Tally};
 
 /// For this project's own benchmarks. Not part of the stable interface.

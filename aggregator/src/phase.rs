@@ -6,13 +6,14 @@ use std::fmt;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Phase {
-    /// Clients send their public keys.
+    /// Clients send their public keys; or trustees bind theirs to the announcement.
     Join,
     /// Clients seal shares to their neighbours.
     Cohort,
     /// Clients send `b_i`.
     Upload,
-    /// The roster sends `h_i` or key seeds, and helps to remove the masks of clients off it.
+    /// The roster sends `h_i` or key seeds, and helps to remove the masks of clients off it; or the
+    /// trustees answer for it.
     Finish,
     /// Neighbours open their shares of silent clients' key seeds.
     Recover,

@@ -3,6 +3,7 @@
 use crate::phase::Phase;
 use crate::plan::Plan;
 use crate::staging::{self, Area};
+use crate::trustee::Offer;
 use ringsum_client::internals::announcement::{CohortId, Keying, Terms};
 use ringsum_client::internals::clause::{Entry, MAX_CLAUSES};
 use ringsum_client::internals::keys::{hash, model_digest};
@@ -141,6 +142,8 @@ pub struct Spec {
     /// If given, only these clients may join. Draw them at random when there are fewer seats than
     /// clients: else the first to arrive take the seats, and those may all be corrupt.
     pub only: Option<BTreeSet<ClientId>>,
+    /// Under `trustee`, a fresh offer from each trustee. An open round has them in the order of their keys.
+    pub trustees: Vec<Offer>,
     /// The clauses for the application, each as it travels.
     pub(crate) clauses: Vec<Vec<u8>>,
 }
@@ -182,6 +185,18 @@ pub enum SpecError {
     Clause,
     #[error("a round has at most 262,000 clauses; use fewer settings, metrics or clips")]
     TooManyClauses,
+    #[error(
+        "the round is planned for {planned} trustee(s), and has offers from {offers} distinct one(s)"
+    )]
+    Trustees { planned: usize, offers: usize },
+    #[error("a trustee takes no round whose roster may be under {0}; use --min-roster {0}")]
+    TrusteeFloor(u32),
+    #[error("a trustee keeps a privacy budget, and so takes only rounds with --dp-noise")]
+    TrusteeNeedsNoise,
+    #[error(
+        "noise covers the update alone, so such a round can have no metrics, clip counts or clips for tensors"
+    )]
+    BesideNoise,
 }
 
 /// A clause as it travels, unless it is too long.
@@ -204,6 +219,7 @@ impl Spec {
             output_client: None,
             standing: Standing::No,
             only: None,
+            trustees: Vec::new(),
             clauses: Vec::new(),
         }
     }
@@ -288,6 +304,7 @@ impl Spec {
                 return Err(SpecError::WeightTooLarge { weight, most: terms.max_weight });
             }
         }
+        self.check_trustees()?;
         Err(match &self.standing {
             _ if self.number == 0 => SpecError::Number,
             _ if self.model.len().max(self.layout.len()) > u32::MAX as usize => SpecError::TooLarge,
@@ -312,13 +329,33 @@ impl Spec {
         })
     }
 
+    fn check_trustees(&self) -> Result<(), SpecError> {
+        let (terms, planned) = (&self.plan.terms, self.plan.trustees());
+        let offers = BTreeSet::from_iter(self.trustees.iter().map(Offer::key)).len();
+        let floor = self.trustees.iter().map(Offer::min_roster).max().unwrap_or(0);
+        let is_covered = |clause| matches!(clause, Clause::Deltas | Clause::Setting { .. });
+        Err(if offers != planned || self.trustees.len() != planned {
+            SpecError::Trustees { planned, offers }
+        } else if terms.min_roster < floor {
+            SpecError::TrusteeFloor(floor)
+        } else if !terms.is_noisy() && self.trustees.iter().any(Offer::needs_noise) {
+            SpecError::TrusteeNeedsNoise
+        } else if terms.is_noisy() && !self.clauses().all(is_covered) {
+            SpecError::BesideNoise
+        } else {
+            return Ok(());
+        })
+    }
+
     /// All the clauses of the announcement: none, if version 1 can carry the round.
     fn all_clauses(&self, salt: [u8; 32]) -> Vec<Vec<u8>> {
-        if self.clauses.is_empty() {
+        if self.clauses.is_empty() && self.trustees.is_empty() {
             return Vec::new();
         }
         let own = [Entry::Salt(salt), Entry::Layout(model_digest(&self.layout))];
-        own.iter().filter_map(emit).chain(self.clauses.iter().cloned()).collect()
+        let trustees = self.trustees.iter().map(|offer| Entry::Trustee(offer.keys));
+        let own = own.into_iter().chain(trustees).chain(self.plan.privacy.map(Entry::Noise));
+        own.filter_map(|entry| emit(&entry)).chain(self.clauses.iter().cloned()).collect()
     }
 
     pub(crate) fn announce(

@@ -3,6 +3,7 @@
 use crate::phase::Phase;
 use crate::spec::ClientId;
 use crate::staging::Damage;
+use crate::trustee::Refusal;
 use ringsum_client::Reason;
 
 /// Why a client is out of a round.
@@ -26,6 +27,17 @@ pub enum Loss {
         "it declined: the round needs wire version 2, and the client's release has only version 1; update the client, or leave out the newer options"
     )]
     Outdated,
+    /// A trustee did not accept its ticket.
+    #[error("trustee {} refused its ticket: {refusal}", u32::from(*trustee) + 1)]
+    Refused {
+        /// Which, by its index in [`Round::trustees`](crate::Round::trustees).
+        trustee: u8,
+        /// Why.
+        refusal: Refusal,
+    },
+    /// Its staged ticket failed its checksum.
+    #[error("its stored ticket is damaged; check the aggregator's disk")]
+    Damaged,
 }
 
 /// Why a round has no result.
@@ -59,6 +71,8 @@ pub enum Abort {
     StateLost,
     #[error("{0}")]
     Damaged(Damage),
+    #[error("trustee {} refused the round: {refusal}", u32::from(*trustee) + 1)]
+    Trustee { trustee: u8, refusal: Refusal },
 }
 
 /// One client that has answered the announcement.
@@ -90,4 +104,34 @@ pub struct Status {
     pub train_again: bool,
     /// Those who joined or declined, by their id.
     pub clients: Vec<ClientStatus>,
+}
+
+/// One trustee of a round.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TrusteeStatus {
+    /// Its long-term key.
+    pub key: [u8; 32],
+    /// What it is doing.
+    pub state: TrusteeState,
+    /// The uploads whose tickets it has yet to judge.
+    pub unchecked: u32,
+    /// The tickets that it was the first to refuse.
+    pub refused: u32,
+}
+
+/// What a round wants of a trustee.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TrusteeState {
+    /// To bind its keys to the announcement.
+    Binding,
+    /// To judge tickets as they come.
+    Checking,
+    /// To answer for the roster.
+    Answering,
+    /// Nothing: it has answered.
+    Answered,
+    /// Nothing: the round was aborted first.
+    Dismissed,
 }

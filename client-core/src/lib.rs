@@ -8,6 +8,8 @@
 #![doc = include_str!("../examples/step.rs")]
 //! ```
 //!
+//! A fleet with trustees uses [`trustee::Client`] instead, which uploads once and needs no flash.
+//!
 //! # The layers
 //!
 //! Each layer is a folder. The source reads bottom up, and no layer imports a higher one.
@@ -29,6 +31,7 @@
 //!
 //! - `async`: drivers on `embedded-io-async`, `embedded-hal-async` and `embedded-storage-async`.
 //! - `std`: `FileFlash` and `MemoryFlash`, for hosts.
+//! - `ml-kem`: ML-KEM-768 for a [`trustee`] client. `std` turns it on.
 //! - `defmt`: `defmt::Format` for the public types that hold no secret.
 #![no_std]
 
@@ -51,6 +54,7 @@ pub use arithmetic::params::workspace_words;
 pub use error::Error;
 pub use round::neighbours::{Client, Step};
 pub use round::settings::Settings;
+pub use round::trustee;
 pub use round::update::{Application, Attachment};
 pub use round::{Outcome, Participant, Progress};
 pub use scheme::encoding::{Encoding, Shape};

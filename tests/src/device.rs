@@ -1,8 +1,8 @@
 //! One client with its flash, which outlives its reboots.
 
 use crate::{Audit, MockFlash, SHAPES};
-use rand::SeedableRng;
 use rand::rngs::ChaCha8Rng;
+use rand::{RngExt, SeedableRng};
 use ringsum_client::internals::oracle::Oracle;
 use ringsum_client::internals::wire::{Ask, Doc, Request};
 use ringsum_client::{
@@ -25,6 +25,16 @@ pub struct Update {
     pub model: Vec<u8>,
     /// The total weight and the sums received.
     pub result: (u64, Vec<i128>),
+}
+
+impl Update {
+    /// Draws values and a weight for a round.
+    pub(crate) fn deal(&mut self, round: &Announcement, rng: &mut ChaCha8Rng) {
+        let limit = round.encoding().limit();
+        self.values = (0..round.values()).map(|_| rng.random_range(-limit..=limit)).collect();
+        self.weight = rng.random_range(1..=round.max_weight());
+        self.result = Default::default();
+    }
 }
 
 impl Application for Update {

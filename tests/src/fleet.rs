@@ -47,11 +47,12 @@ pub struct Server {
     pub staging: MemoryStaging,
     /// Its clock.
     pub now: Duration,
-    is_damaged: bool,
+    /// Whether its staging has been [damaged](Self::damage).
+    pub is_damaged: bool,
 }
 
 impl Server {
-    fn open(spec: Spec, seed: [u8; 32]) -> Self {
+    pub(crate) fn open(spec: Spec, seed: [u8; 32]) -> Self {
         let (staging, now) = (MemoryStaging::default(), Duration::ZERO);
         let mut round = Round::open(spec, seed, now, &staging).expect("a valid round");
         Self { journal: round.take_journal(), round, staging, now, is_damaged: false }
@@ -168,15 +169,9 @@ impl Fleet {
     }
 
     fn deal_updates(&mut self) {
-        let round = self.server.round.announcement();
-        let limit = round.encoding().limit();
         for device in &mut self.devices {
             device.outcome = None;
-            let update = device.update_mut();
-            update.values =
-                (0..round.values()).map(|_| self.rng.random_range(-limit..=limit)).collect();
-            update.weight = self.rng.random_range(1..=round.max_weight());
-            update.result = Default::default();
+            device.update_mut().deal(self.server.round.announcement(), &mut self.rng);
         }
         self.silent_from = vec![None; self.devices.len()];
     }

@@ -5,6 +5,7 @@ mod audit;
 mod device;
 mod flash;
 mod fleet;
+pub mod trustees;
 
 pub use audit::Audit;
 pub use device::{Device, Turn, Update};

@@ -3,11 +3,14 @@
 mod degree;
 mod options;
 mod precision;
+mod privacy;
 
 pub use options::{Options, PlanError, Preset, Scheme};
 
 use ringsum_client::internals::announcement::{Keying, MAX_SEATS, MAX_VALUES, Terms};
+use ringsum_client::internals::clause::Noise;
 use ringsum_client::internals::graph::{Graph, MAX_NEIGHBOURS};
+use ringsum_client::internals::keys::ticket::MAX_TRUSTEES;
 use ringsum_client::internals::params::{Params, ntt_primes};
 use ringsum_client::internals::wire::Doc;
 use ringsum_client::{Encoding, Finish, Policy};
@@ -26,6 +29,8 @@ pub struct Plan {
     pub(crate) terms: Terms,
     pub(crate) bits: u32,
     pub(crate) noise: u32,
+    /// The noise that trustees add, if they do.
+    pub(crate) privacy: Option<Noise>,
 }
 
 /// The part of a plan that is about numbers.
@@ -69,10 +74,18 @@ impl Numbers {
     fn cheapest(options: &Options, total_weight: u128) -> Result<Self, PlanError> {
         let (scheme, bits) =
             (options.scheme.unwrap_or_default(), options.bits.unwrap_or(DEFAULT_BITS));
-        let noise = tail_bound(options.clients, options.values);
+        let noise = match options.noise {
+            None => tail_bound(options.clients, options.values),
+            // The trustees add an `e_j` each, and their `z_j` gets half the chance of failure.
+            Some(_) => {
+                tail_bound(options.clients + u32::from(options.trustees), 2 * options.values + 1)
+            }
+        };
         let unit = unit(scheme, noise);
         let limit = unit << (bits - 1);
-        let sum = limit.checked_mul(total_weight).ok_or(PlanError::SumTooLarge { bits })?;
+        let room = privacy::noise(options, limit)?.map_or(0, |noise| privacy::room(options, noise));
+        let sum = limit.checked_mul(total_weight).and_then(|sum| sum.checked_add(room));
+        let sum = sum.ok_or(PlanError::SumTooLarge { bits })?;
         let params = RINGS
             .into_iter()
             .flat_map(|(n, sizes)| sizes.map(move |q_bits| (n, q_bits)))
@@ -106,7 +119,8 @@ impl Numbers {
 
 fn check(options: &Options) -> Result<(), PlanError> {
     let &Options { clients, values, clip, corrupt, lost, min_roster, .. } = options;
-    let strict = options.policy == Policy::Strict;
+    let (strict, has_trustees) =
+        (options.policy == Policy::Strict, options.policy == Policy::Trustee);
     Err(if min_roster < 3 {
         PlanError::FloorTooLow(min_roster)
     } else if clients < min_roster {
@@ -125,6 +139,10 @@ fn check(options: &Options) -> Result<(), PlanError> {
         PlanError::NoWeight
     } else if !(corrupt >= 0.0 && lost >= 0.0 && corrupt + lost < 1.0) {
         PlanError::Fractions
+    } else if has_trustees && !(1..=MAX_TRUSTEES).contains(&options.trustees.into()) {
+        PlanError::Trustees(options.trustees)
+    } else if has_trustees && (options.public_weights || options.hidden_output) {
+        PlanError::TrusteeMode
     } else if options.public_weights && !(strict && options.finish == Finish::Share) {
         PlanError::PublicWeightsLeak
     } else {
@@ -136,16 +154,24 @@ impl Plan {
     /// Plans a round, or says what to change.
     pub fn new(options: &Options) -> Result<Self, PlanError> {
         check(options)?;
+        privacy::check(options)?;
         let &Options { clients, corrupt, lost, .. } = options;
         let total_weight = u128::from(clients) * u128::from(options.max_weight);
         let Numbers { params, bits, noise, limit, unit } = match options.preset {
             Some(preset) => Numbers::preset(preset, options, total_weight)?,
             None => Numbers::cheapest(options, total_weight)?,
         };
-        let (degree, threshold) = if options.policy == Policy::Strict {
-            (clients as u16 - 1, 2)
-        } else {
-            degree::choose(clients, corrupt, lost).ok_or(PlanError::NoGraph { corrupt, lost })?
+        let privacy = privacy::noise(options, limit)?;
+        let ((degree, threshold), finish) = match options.policy {
+            Policy::Strict => ((clients as u16 - 1, 2), options.finish),
+            Policy::Trustee => {
+                let trustees = options.trustees.into();
+                ((trustees, trustees), if privacy.is_some() { Finish::Share } else { Finish::Key })
+            }
+            _ => {
+                let graph = degree::choose(clients, corrupt, lost);
+                (graph.ok_or(PlanError::NoGraph { corrupt, lost })?, options.finish)
+            }
         };
         let terms = Terms {
             round: 1,
@@ -165,12 +191,12 @@ impl Plan {
             threshold,
             min_roster: options.min_roster,
             policy: options.policy,
-            finish: options.finish,
+            finish,
             public_weights: options.public_weights,
             output: options.hidden_output.then_some(0),
             keying: Keying::Fresh,
         };
-        Ok(Self { terms, bits, noise })
+        Ok(Self { terms, bits, noise, privacy })
     }
 
     /// The number of seats.
@@ -193,7 +219,7 @@ impl Plan {
         self.terms.policy
     }
 
-    /// The finish.
+    /// The finish. Under `trustee` it is the trustees', who send shares just if they add noise.
     pub fn finish(&self) -> Finish {
         self.terms.finish
     }
@@ -223,7 +249,17 @@ impl Plan {
         self.terms.encoding()
     }
 
-    /// The degree `k` of the graph.
+    /// The number of trustees; 0 under another policy.
+    pub fn trustees(&self) -> usize {
+        if self.policy() == Policy::Trustee { self.terms.graph.degree.into() } else { 0 }
+    }
+
+    /// The fewest updates that the sum may have.
+    pub fn min_roster(&self) -> u32 {
+        self.terms.min_roster
+    }
+
+    /// The degree `k` of the graph; under `trustee`, the number of trustees.
     pub fn neighbours(&self) -> u32 {
         self.terms.graph.degree.into()
     }
@@ -234,9 +270,13 @@ impl Plan {
     }
 
     /// The fewest clients that, together with the aggregator, can read an update in a full round.
-    /// Under `resilient` they must all be that client's neighbours.
+    /// Under `resilient` they must all be that client's neighbours. Under `trustee` they fill the floor.
     pub fn colluders(&self) -> u32 {
-        if self.policy() == Policy::Resilient { self.threshold() } else { self.clients() - 1 }
+        match self.policy() {
+            Policy::Resilient => self.threshold(),
+            Policy::Trustee => self.min_roster() - 1,
+            _ => self.clients() - 1,
+        }
     }
 
     /// Whether the graph withstands these thousandths of the seats being corrupt, as a client with
@@ -267,9 +307,11 @@ impl Plan {
 
     /// The bytes that one client sends in a round without losses, framing aside.
     pub fn upload_bytes(&self) -> u64 {
-        let shares = (self.policy() == Policy::Resilient).then_some(Doc::Shares);
-        let docs = [Doc::Keys, Doc::Upload, Doc::Finish].into_iter().chain(shares);
-        docs.map(|doc| crate::staging::size(&self.terms, doc)).sum()
+        let docs: &[Doc] = match self.policy() {
+            Policy::Trustee => &[Doc::Ticket, Doc::Upload],
+            _ => &[Doc::Keys, Doc::Shares, Doc::Upload, Doc::Finish],
+        };
+        docs.iter().map(|&doc| crate::staging::size(&self.terms, doc)).sum()
     }
 
     /// The smallest frame that a client needs.

@@ -71,6 +71,11 @@ pub struct Options {
     pub lost: f64,
     /// The fewest updates that a sum may have. The default, and the least, is 3.
     pub min_roster: u32,
+    /// Under `trustee`, how many there are, from 1 to 4. The default is 1.
+    pub trustees: u8,
+    /// Under `trustee`, the multiplier of the noise that each trustee adds. `clip` then bounds the L2
+    /// norm of a whole update. The default is no noise.
+    pub noise: Option<f64>,
 }
 
 impl Options {
@@ -91,6 +96,8 @@ impl Options {
             corrupt: 0.1,
             lost: 0.3,
             min_roster: 3,
+            trustees: 1,
+            noise: None,
         }
     }
 }
@@ -146,4 +153,22 @@ pub enum PlanError {
         "public weights need --policy strict and --finish share: a key released or rebuilt beside a weighted share would reveal that client's noise"
     )]
     PublicWeightsLeak,
+    #[error("a round has 1 to 4 trustees, not {0}")]
+    Trustees(u8),
+    #[error("--policy trustee has no public weights and no output client; weights may be private")]
+    TrusteeMode,
+    #[error(
+        "noise needs --policy trustee: only trustees can add it so that it holds against the server"
+    )]
+    NoiseWithoutTrustees,
+    #[error(
+        "noise covers no weights: every device counts once, so leave out --max-weight and --weights"
+    )]
+    NoiseWithWeights,
+    #[error("the paper's presets leave no room for noise; leave out --preset")]
+    NoiseWithPreset,
+    #[error(
+        "--dp-noise must be a positive number that is at most 2^48 steps of a value, with --bits of at most 41; lower either"
+    )]
+    Multiplier,
 }

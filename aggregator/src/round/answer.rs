@@ -44,7 +44,10 @@ pub(super) fn emit(round: u64, say: Say<'_>, request: &Request<'_>, reply: &mut 
     let len = Reply { round, say }.emit(reply);
     reply.truncate(len);
     match (say, request.ask) {
-        (Say::Wait, Ask::Poll { hold_ms, .. }) if hold_ms > 0 => {
+        (Say::Wait, Ask::Poll { hold_ms, .. })
+        | (Say::Stored, Ask::Poll { live: true, hold_ms })
+            if hold_ms > 0 =>
+        {
             Answer::Idle { hold: Duration::from_millis(hold_ms.into()) }
         }
         _ => Answer::Ready,
@@ -87,6 +90,9 @@ impl Round {
             Ask::Get(doc, at) if self.may_fetch(client, doc) => {
                 self.serve(client, &request, (doc, at), staging, reply)
             }
+            _ if self.has_trustees() => {
+                self.answer_among_trustees(client, &request, now, staging, reply)
+            }
             _ => self.answer_among_neighbours(client, &request, now, staging, reply),
         };
         let ending = match answered {
@@ -106,7 +112,20 @@ impl Round {
 
     /// How long a client that has nothing to do may stay away, if this round still concerns it.
     pub fn return_in(&self, client: ClientId) -> Option<Duration> {
-        self.patience_among_neighbours(client).filter(|_| !self.phase.is_over())
+        let patience = if self.has_trustees() {
+            Self::patience_among_trustees
+        } else {
+            Self::patience_among_neighbours
+        };
+        patience(self, client).filter(|_| !self.phase.is_over())
+    }
+
+    fn may_fetch(&self, client: ClientId, doc: Doc) -> bool {
+        if self.has_trustees() {
+            self.may_fetch_among_trustees(client, doc)
+        } else {
+            self.may_fetch_among_neighbours(client, doc)
+        }
     }
 
     /// Answers a `Get` that the client may make.
@@ -138,6 +157,10 @@ impl Round {
         match doc {
             Doc::Announcement => reply.extend(terms.emit()),
             Doc::Clauses => reply.extend(self.clauses[at as usize..][..count].concat()),
+            Doc::KemKeys => {
+                let keys = self.spec.trustees.iter().flat_map(|offer| &offer.kem_key);
+                reply.extend(keys.skip(at as usize).take(len));
+            }
             Doc::Layout => reply.extend(&self.spec.layout[at as usize..][..len]),
             Doc::Model => self.own(doc).append(staging, start, len, reply)?,
             Doc::Result if terms.output.is_none() => {

@@ -1,11 +1,15 @@
 //! The state of one round. It changes only by [`Event`]s, each of which goes into the journal.
+//!
+//! What differs with the way of keying a round is in `neighbours` and in `trustees`.
 
 mod answer;
 mod member;
 mod neighbours;
 mod restore;
+mod trustees;
 
 pub use answer::{Answer, addressed, answer_without_round};
+pub use trustees::Question;
 
 use crate::Error;
 use crate::journal::{Event, Opening};
@@ -19,11 +23,12 @@ use member::Member;
 use ringsum_client::internals::announcement::Terms;
 use ringsum_client::internals::keys::truncate;
 use ringsum_client::internals::wire::Doc;
-use ringsum_client::{Announcement, Reason};
+use ringsum_client::{Announcement, Policy, Reason};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
+use trustees::Trustees;
 
 /// One round, free of I/O and of clocks.
 ///
@@ -52,6 +57,7 @@ pub struct Round {
     waiting: usize,
     /// The aggregator's own documents: the model, the input to the seal, and the result.
     own: BTreeMap<Doc, Stored>,
+    trustees: Trustees,
     roster_fixed: bool,
     roster_shown: bool,
     entries: u32,
@@ -63,6 +69,7 @@ impl Round {
         Self {
             seats: (0..spec.plan.clients()).map(|_| None).collect(),
             invited: spec.invited(),
+            trustees: Trustees::new(spec.trustees.len()),
             announcement,
             clauses,
             spec,
@@ -90,6 +97,7 @@ impl Round {
         now: Duration,
         staging: &impl Staging,
     ) -> Result<Self, Error> {
+        spec.trustees.sort_by_key(crate::trustee::Offer::key);
         let (announcement, clauses) = spec.announce(&seed)?;
         let model = std::mem::take(&mut spec.model);
         staging.write(Area::Uploads, 0, &[announcement.context().0, [0; 32]].concat())?;
@@ -102,6 +110,7 @@ impl Round {
             let name = Damage { doc: Doc::Model, seat: None };
             round.record(Event::Checked { name, checks: Checker::of(&model, staging::piece(1)) });
         }
+        round.count_free_seats();
         round.start_clock(now);
         Ok(round)
     }
@@ -119,6 +128,8 @@ impl Round {
                 self.seated.insert(client, seat);
                 self.seats[seat as usize] = Some(Member::new(client, keys));
             }
+            Event::Trustee(event) => self.apply_among_trustees(event),
+            Event::Lost { client, loss } if self.has_trustees() => self.unseat(client, loss),
             Event::Lost { client, loss } => match self.seated.get(&client) {
                 Some(&seat) => {
                     let phase = self.phase;
@@ -177,19 +188,27 @@ impl Round {
     fn enter(&mut self, phase: Phase) {
         self.phase = phase;
         self.roster_fixed |= phase == Phase::Finish;
-        self.enter_among_neighbours();
+        if !self.has_trustees() {
+            self.enter_among_neighbours();
+        } else if phase == Phase::Finish {
+            self.seats.iter_mut().flatten().for_each(|member| member.on_roster = true);
+        }
     }
 
     /// Ends the phase if its deadline has passed or everyone has answered, and so on with the next.
     pub fn tick(&mut self, now: Duration) {
-        while self.deadline().is_some_and(|deadline| now >= deadline || self.is_answered()) {
-            let owing = self.members().filter(|(_, member)| !member.owed.is_empty());
-            for client in owing.map(|(_, member)| member.client).collect::<Vec<_>>() {
-                self.lose(client, Loss::Deadline);
-            }
-            self.record(self.next_phase().map_or_else(Event::Aborted, Event::Entered));
+        while let Some(event) = if self.has_trustees() {
+            self.due_among_trustees(now)
+        } else {
+            self.due_among_neighbours(now)
+        } {
+            self.record(event);
             self.start_clock(now);
         }
+    }
+
+    fn has_trustees(&self) -> bool {
+        self.terms().policy == Policy::Trustee
     }
 
     /// When [`Self::tick`] must be called next.
@@ -198,7 +217,10 @@ impl Round {
     }
 
     fn start_clock(&mut self, now: Duration) {
-        self.deadline = self.spec.deadlines.of(self.phase).map(|time| now.saturating_add(time));
+        let is_timed = !self.has_trustees()
+            || self.phase == Phase::Upload && self.trustees.take_uploads(self.phase);
+        let time = self.spec.deadlines.of(self.phase).filter(|_| is_timed);
+        self.deadline = time.map(|time| now.saturating_add(time));
     }
 
     /// How many clients the round may hear from.
@@ -280,6 +302,9 @@ impl Round {
             loss => loss,
         };
         let is_news = match self.seat_of(client) {
+            _ if self.has_trustees() => {
+                self.phase <= Phase::Upload && self.is_loss_among_trustees(client, loss)
+            }
             Some((_, member)) => member.lost.is_none() && !self.phase.is_over(),
             None => {
                 self.phase == Phase::Join
@@ -295,7 +320,14 @@ impl Round {
     /// In [`Phase::Sum`], the work of adding everything up. It borrows nothing, so the round can go on
     /// answering while it runs.
     pub fn tally(&self) -> Option<Tally> {
-        (self.phase == Phase::Sum).then(|| self.summands())
+        let summands = || {
+            if self.has_trustees() {
+                self.summands_among_trustees()
+            } else {
+                self.summands_among_neighbours()
+            }
+        };
+        (self.phase == Phase::Sum).then(summands)
     }
 
     /// Takes the outcome of [`Tally::run`].
@@ -338,7 +370,7 @@ impl Round {
         });
         let declined = self.declined.iter().map(|(&client, &loss)| ClientStatus {
             client,
-            phase: Phase::Join,
+            phase: if self.has_trustees() { Phase::Upload } else { Phase::Join },
             answered: false,
             on_roster: false,
             lost: Some(loss),

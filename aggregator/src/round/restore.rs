@@ -38,6 +38,7 @@ impl Round {
             round.record(Event::Aborted(Abort::StateLost));
         }
         round.adopt(staging)?;
+        round.count_free_seats();
         round.start_clock(now);
         round.tick(now);
         Ok(round)
@@ -90,6 +91,7 @@ impl Round {
             _ if self.phase.is_over() => false,
             Event::Joined { client, seat, .. } => {
                 self.phase == Phase::Join
+                    && !self.has_trustees()
                     && !self.seated.contains_key(&client)
                     && self.seats.get(seat as usize).is_some_and(Option::is_none)
             }
@@ -97,6 +99,7 @@ impl Round {
                 self.member(seat).and_then(|m| m.owed.last()).is_some_and(|owed| owed.0 == doc)
             }
             Event::Entered(phase) => phase > self.phase && phase != Phase::Aborted,
+            Event::Trustee(ref event) => self.allows_among_trustees(event),
             Event::Summed { .. } => self.phase == Phase::Sum,
             Event::RosterShown | Event::Lost { .. } | Event::Aborted(_) => true,
         }

@@ -32,11 +32,14 @@ impl fmt::Display for Damage {
             (Doc::Seal, None) => "sum for the output client",
             (Doc::Result | Doc::Seal | Doc::Wrap, _) => "result",
             (Doc::Upload, _) => "upload",
+            (Doc::Answer, _) => "answer of a trustee",
             (Doc::Finish, _) => "partial decryption",
             _ => "key material",
         };
         write!(f, "the stored {what}")?;
-        self.seat.map_or(Ok(()), |seat| write!(f, " from seat {seat}"))?;
+        self.seat
+            .filter(|_| self.doc != Doc::Answer)
+            .map_or(Ok(()), |seat| write!(f, " from seat {seat}"))?;
         write!(f, " is damaged, and fails its checksum; check the aggregator's disk")
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! uploads | header | model | Shares × L | Upload × L | Unmask × L | Finish × L | Recover × L | rest |
+//!  or     | header | model | Ticket × L | Upload × L | Answer × trustees |
 //! result  | Result | Wrap |
 //! ```
 //!
@@ -64,7 +65,14 @@ impl Staging for MemoryStaging {
 pub(crate) const ROSTER_SHOWN: u64 = 32;
 /// The offset of the model.
 pub(crate) const MODEL: u64 = 64;
-const PER_SEAT: [Doc; 5] = [Doc::Shares, Doc::Upload, Doc::Unmask, Doc::Finish, Doc::Recover];
+
+/// The documents that each seat has a place for, in order.
+fn per_seat(terms: &Terms) -> &'static [Doc] {
+    match terms.policy {
+        Policy::Trustee => &[Doc::Ticket, Doc::Upload],
+        _ => &[Doc::Shares, Doc::Upload, Doc::Unmask, Doc::Finish, Doc::Recover],
+    }
+}
 
 /// The most bytes that a document can have.
 pub(crate) fn size(terms: &Terms, doc: Doc) -> u64 {
@@ -77,7 +85,7 @@ pub(crate) fn size(terms: &Terms, doc: Doc) -> u64 {
 
 /// The offset of the first seat's `doc`; for a document that seats do not send, the end of them all.
 fn start(terms: &Terms, doc: Doc) -> u64 {
-    let before = PER_SEAT.into_iter().take_while(|&other| other != doc);
+    let before = per_seat(terms).iter().copied().take_while(|&other| other != doc);
     let per_seat: u64 = before.map(|doc| size(terms, doc)).sum();
     MODEL + u64::from(terms.model_len) + per_seat * u64::from(terms.graph.seats)
 }
@@ -100,6 +108,9 @@ pub(crate) fn rest(terms: &Terms, strip: u32) -> u64 {
 /// The most bytes that an area can have.
 pub(crate) fn capacity(terms: &Terms, area: Area) -> u64 {
     match area {
+        Area::Uploads if terms.policy == Policy::Trustee => {
+            place(terms, Doc::Answer, terms.graph.degree.into(), 0).1
+        }
         Area::Uploads => rest(terms, if terms.output.is_some() { terms.strips() } else { 0 }),
         Area::Result => size(terms, Doc::Result) + size(terms, Doc::Wrap),
     }

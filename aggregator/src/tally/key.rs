@@ -26,6 +26,8 @@ pub(crate) enum Term {
     Mask { seed: Place, sign: Sign },
     /// All the masks that clients on the roster shared with this one, which is off it.
     Masks { secret: Secret, seat: u32, key: [u8; 32], roster: Vec<(u32, [u8; 32])> },
+    /// A trustee's `R_j`.
+    Whole(Arc<Stored>),
 }
 
 /// Why there is no sum.
@@ -66,6 +68,11 @@ impl Term {
             }
             Self::Mask { seed, sign } => {
                 engine.add_mask(&PairSeed::new(read(seed, staging)?), *sign)
+            }
+            Self::Whole(stored) => {
+                let mut packed = Vec::new();
+                stored.append(staging, 0, stored.len as usize, &mut packed)?;
+                engine.add_packed_key(&packed);
             }
             Self::Masks { secret, seat, key, roster } => {
                 let is_right = |secret: &[u8; 32]| public_key(secret) == *key;

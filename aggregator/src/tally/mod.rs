@@ -61,6 +61,14 @@ fn share_out<T: Send>(
     })
 }
 
+/// An engine for a round, with no key yet.
+pub(crate) fn engine(round: &Announcement) -> Engine<Vec<u32>> {
+    let params = &round.terms().params;
+    let mut engine = Engine::new(vec![0; params.workspace_words()]);
+    engine.configure(params, &round.context().a_seed()).expect("the workspace was made to fit");
+    engine
+}
+
 struct Worker {
     engine: Engine<Vec<u32>>,
     sum: PartialSum,
@@ -89,9 +97,7 @@ impl Tally {
         let terms = self.announcement.terms();
         let mut workers = Vec::new();
         for _ in 0..threads {
-            let mut engine = Engine::new(vec![0; terms.params.workspace_words()]);
-            let configured = engine.configure(&terms.params, &self.announcement.context().a_seed());
-            configured.map_err(|_| Failure::Inconsistent)?;
+            let engine = engine(&self.announcement);
             let (sum, bytes, checks) = (PartialSum::new(terms.params), Vec::new(), Vec::new());
             workers.push(Worker { engine, sum, bytes, checks });
         }

@@ -13,6 +13,7 @@
 pub mod graph;
 mod order;
 pub mod shamir;
+pub mod ticket;
 
 pub use crate::primitives::public_key;
 pub use order::is_low_order;

@@ -11,6 +11,8 @@ use zeroize::{Zeroize, Zeroizing};
 pub trait Value: Copy + Default + Zeroize + crate::scheme::Plain {
     /// Converts a plaintext that is known to fit.
     fn from_wide(value: i128) -> Self;
+    /// Converts a plaintext that is known to fit 64 bits.
+    fn low(self) -> i64;
     /// Reads values from the application.
     fn read(app: &impl Application, start: usize, out: &mut [Self]);
     /// Brings the values within `±limit`, without a branch on any.
@@ -25,6 +27,10 @@ macro_rules! value {
         impl Value for $signed {
             fn from_wide(value: i128) -> Self {
                 value as Self
+            }
+
+            fn low(self) -> i64 {
+                self as i64
             }
 
             fn read(app: &impl Application, start: usize, out: &mut [Self]) {
@@ -145,9 +151,10 @@ impl Survey {
 
     /// The digest, and whether the weight and all values are within the round's limits. Beyond them
     /// they could wrap the sum.
-    pub fn finish(mut self, round: &Announcement, weight: u32) -> (Digest, bool) {
-        self.mac.update_padded(&weight.to_le_bytes());
-        (self.mac.finalize().into(), self.fits & (weight <= round.max_weight()))
+    pub fn finish(&self, round: &Announcement, weight: u32) -> (Digest, bool) {
+        let mut mac = self.mac.clone();
+        mac.update_padded(&weight.to_le_bytes());
+        (mac.finalize().into(), self.fits & (weight <= round.max_weight()))
     }
 }
 

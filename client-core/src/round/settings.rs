@@ -42,17 +42,17 @@ impl Default for Settings {
 
 impl Settings {
     pub(super) fn allow(&self, terms: &Terms) -> bool {
-        let neighbours = terms.threshold >= self.min_neighbours;
-        let keying = match terms.policy {
-            Policy::Strict => neighbours,
-            Policy::Resilient => {
-                neighbours
-                    && !self.strict_only
-                    && terms.graph.withstands(terms.threshold, self.min_corrupt)
-            }
-        };
-        keying
-            && terms.min_roster >= self.min_roster
+        let is_strict = terms.policy == Policy::Strict;
+        self.floors_hold(terms)
+            && terms.policy != Policy::Trustee
+            && terms.threshold >= self.min_neighbours
+            && (is_strict || terms.graph.withstands(terms.threshold, self.min_corrupt))
+    }
+
+    /// The floors that hold under every policy.
+    pub(super) fn floors_hold(&self, terms: &Terms) -> bool {
+        terms.min_roster >= self.min_roster
+            && (!self.strict_only || terms.policy == Policy::Strict)
             && (!self.hidden_only || terms.output.is_some())
     }
 }

@@ -162,6 +162,25 @@ impl<W: AsMut<[u32]>> Engine<W> {
         }
     }
 
+    /// Packs the key as it is, in the NTT domain, into `n / 32` strips.
+    pub fn pack_key(&mut self, out: &mut [u8]) {
+        let Parts { state, key, .. } = self.parts();
+        let params = &state.params;
+        for ((_, modulus, start), key) in limbs(params).zip(key.chunks(params.n())) {
+            params.kernel().pack(modulus, key, &mut out[start..], params.strip_bytes());
+        }
+    }
+
+    /// `key += other`, for a key that [`Self::pack_key`] gave, or any bytes of that length.
+    pub fn add_packed_key(&mut self, packed: &[u8]) {
+        self.parts().update_key(|state, limb, modulus, other| {
+            let params = &state.params;
+            let start = limbs(params).nth(limb).map_or(0, |(.., start)| start);
+            params.kernel().unpack(modulus, &packed[start..], params.strip_bytes(), other);
+            (modulus.one, modulus.one)
+        });
+    }
+
     /// `b = -a·key + e + Δ·weight·m`
     ///
     /// `values(start, out)` gives `m` from value `start` on: whole strips, in rising order.

@@ -93,6 +93,12 @@ impl From<Credential> for Identity {
     }
 }
 
+impl From<&crate::trustee::Credential> for Identity {
+    fn from(credential: &crate::trustee::Credential) -> Self {
+        Self { credential: credential.channel(), pins_trustees: true }
+    }
+}
+
 /// What a driver does next.
 pub enum Turn {
     /// Make a new connection, and report that it is [there](Conversation::connected).

@@ -28,9 +28,14 @@ pub enum Error {
     /// The bytes are something else, such as blank flash.
     #[error("not a Ringsum credential; `ringsum enroll` issues one")]
     NotACredential,
-    /// A later release wrote it.
-    #[error("the credential has version {0}, and this release reads only version 1")]
+    /// It is for another kind of client, or a later release wrote it.
+    #[error(
+        "the credential has version {0}, and this client does not read it; version 2 is for trustee rounds"
+    )]
     Version(u32),
+    /// It was given to a client of trustee rounds, and pins no trustees.
+    #[error("the credential pins no trustees; `ringsum provision` makes one that does")]
+    NoTrustees,
     /// Its length or its checksum is wrong.
     #[error("the credential is damaged; copy it again, or enroll the client anew")]
     Damaged,
@@ -47,29 +52,16 @@ impl Credential {
 
     /// Reads the stored form.
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
-        let rest = bytes.strip_prefix(MAGIC).ok_or(Error::NotACredential)?;
-        let (version, rest) = rest.split_first_chunk().ok_or(Error::Damaged)?;
-        match u32::from_le_bytes(*version) {
-            VERSION => {}
-            other => return Err(Error::Version(other)),
-        }
-        match rest.as_chunks() {
-            ([secret, aggregator], crc) if crc == checksum(bytes) => {
-                Ok(Self::new(*secret, *aggregator))
-            }
-            _ => Err(Error::Damaged),
-        }
+        let keys = framed(bytes, VERSION, Self::LEN)?.as_chunks().0;
+        Ok(Self::new(keys[0], keys[1]))
     }
 
     /// The stored form, which holds the secret in clear.
     pub fn to_bytes(&self) -> Zeroizing<[u8; Self::LEN]> {
         let mut bytes = Zeroizing::new([0; Self::LEN]);
-        bytes[..4].copy_from_slice(MAGIC);
-        bytes[4..8].copy_from_slice(&VERSION.to_le_bytes());
         bytes[8..40].copy_from_slice(&*self.secret);
         bytes[40..72].copy_from_slice(&self.aggregator);
-        let crc = checksum(&*bytes);
-        bytes[72..].copy_from_slice(&crc);
+        seal(&mut *bytes, VERSION);
         bytes
     }
 
@@ -88,8 +80,26 @@ impl Credential {
     }
 }
 
+/// The fields of a stored form of this version and length, if it is intact.
+pub(super) fn framed(bytes: &[u8], version: u32, len: usize) -> Result<&[u8], Error> {
+    let rest = bytes.strip_prefix(MAGIC).ok_or(Error::NotACredential)?;
+    match u32::from_le_bytes(*rest.first_chunk().ok_or(Error::Damaged)?) {
+        other if other != version => Err(Error::Version(other)),
+        _ if bytes.len() == len && bytes[len - 4..] == checksum(bytes) => Ok(&bytes[8..len - 4]),
+        _ => Err(Error::Damaged),
+    }
+}
+
+/// Writes what stands around the fields of a stored form.
+pub(super) fn seal(bytes: &mut [u8], version: u32) {
+    bytes[..4].copy_from_slice(MAGIC);
+    bytes[4..8].copy_from_slice(&version.to_le_bytes());
+    let (crc, end) = (checksum(bytes), bytes.len() - 4);
+    bytes[end..].copy_from_slice(&crc);
+}
+
 fn checksum(stored: &[u8]) -> [u8; 4] {
-    CRC.checksum(&stored[..Credential::LEN - 4]).to_le_bytes()
+    CRC.checksum(&stored[..stored.len() - 4]).to_le_bytes()
 }
 
 #[cfg(test)]

@@ -7,4 +7,5 @@ pub mod driver;
 mod greeting;
 #[doc(hidden)]
 pub mod link;
+mod pinned;
 mod stream;

@@ -3,6 +3,7 @@
 use crate::arithmetic::params::{Params, STRIP};
 use crate::keys::graph::Graph;
 use crate::keys::shamir::MAX_SHARES;
+use crate::keys::ticket::{self, KEM_KEY, MAX_TRUSTEES};
 use crate::keys::{Context, SEALED_KEY, SEALED_SHARES, TAG};
 use crate::scheme::encoding::Encoding;
 use crate::wire::clause::{MAX_CLAUSE, MAX_CLAUSES};
@@ -12,6 +13,9 @@ use crate::wire::{Doc, HEADER, MIN_FRAME, Malformed, Reader, Writer};
 pub const MAX_SEATS: u32 = 1_000_000;
 /// The most values in an update.
 pub const MAX_VALUES: u32 = 1 << 30;
+
+/// The bytes before the records of a trustee round's frames, which name the device's attempt.
+pub const ATTEMPT: usize = 8;
 
 /// What a round withstands.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -23,6 +27,9 @@ pub enum Policy {
     /// Private against a stated fraction of the clients. Losses in any phase are recovered.
     #[default]
     Resilient = 1,
+    /// Private against an aggregator that cheats, while one trustee is honest. A device uploads once,
+    /// and any number of others may never turn up.
+    Trustee = 2,
 }
 
 /// What a client on the roster sends so that the sum can be decrypted.
@@ -81,7 +88,7 @@ pub struct Terms {
     pub unit: u128,
     /// The largest weight, private or public.
     pub max_weight: u32,
-    /// The seats and their degree `k`.
+    /// The seats and their degree `k`. Under `trustee`, a device's only neighbours are the trustees.
     pub graph: Graph,
     /// The least number of surviving neighbours; under `resilient` also Shamir's `t`.
     pub threshold: u16,
@@ -89,7 +96,7 @@ pub struct Terms {
     pub min_roster: u32,
     /// The policy.
     pub policy: Policy,
-    /// The finish.
+    /// The finish. Under `trustee` it is the trustees', who send shares just if they add noise.
     pub finish: Finish,
     /// Whether the weights are the paper's public `λ_i`.
     pub public_weights: bool,
@@ -177,7 +184,12 @@ impl Terms {
             graph: Graph { seats: r.u32()?, degree: r.u16()? },
             threshold: r.u16()?,
             min_roster: r.u32()?,
-            policy: if r.flag()? { Policy::Resilient } else { Policy::Strict },
+            policy: match r.u8()? {
+                0 => Policy::Strict,
+                1 => Policy::Resilient,
+                2 => Policy::Trustee,
+                _ => return Err(Malformed::Field),
+            },
             finish: if r.flag()? { Finish::Key } else { Finish::Share },
             public_weights: r.flag()?,
             output: r.flag()?.then_some(r.u32()?),
@@ -215,17 +227,29 @@ impl Terms {
             && self.clauses <= MAX_CLAUSES
             && scaled.is_some_and(|scaled| scaled < params.q() / 2);
         let cohort = graph.seats <= MAX_SEATS
-            && graph.is_valid()
             && (1..=graph.degree).contains(&self.threshold)
             && self.min_roster <= graph.seats
             && self.output.is_none_or(|seat| seat < graph.seats && self.model_len == 0);
         let policy = match self.policy {
-            Policy::Strict => graph.is_complete(),
-            Policy::Resilient => graph.degree <= MAX_SHARES && self.keying == Keying::Fresh,
+            Policy::Strict => graph.is_valid() && graph.is_complete(),
+            Policy::Resilient => {
+                graph.is_valid() && graph.degree <= MAX_SHARES && self.keying == Keying::Fresh
+            }
+            Policy::Trustee => {
+                usize::from(graph.degree) <= MAX_TRUSTEES
+                    && (self.threshold == graph.degree && graph.seats > 0 && self.clauses > 0)
+                    && (self.keying == Keying::Fresh && self.output.is_none())
+                    && (self.max_weight == 1 || !self.is_noisy())
+            }
         };
         // Rule 6: under a public weight, `h_i` and `sk_i` together would give `e_i`.
         let key_stays = self.policy == Policy::Strict && self.finish == Finish::Share;
         self.round > 0 && numbers && cohort && policy && (key_stays || !self.public_weights)
+    }
+
+    /// Whether trustees add noise to the sum.
+    pub fn is_noisy(&self) -> bool {
+        self.policy == Policy::Trustee && self.finish == Finish::Share
     }
 
     /// The strips of a plaintext: the weight, then the values, then zeros.
@@ -236,7 +260,14 @@ impl Terms {
     /// The bytes of one sum in the result.
     pub fn width(&self) -> usize {
         // One spare bit holds the noise that CKKS leaves in a sum.
-        match self.largest_sum().unwrap_or(u128::MAX).checked_ilog2().unwrap_or(0) {
+        let log = |most: u128| most.checked_ilog2().unwrap_or(0);
+        let bits = if self.is_noisy() {
+            // The trustees' noise is only reduced mod q, so a sum can be anything that decodes.
+            log(self.params.q()) - log(self.params.delta())
+        } else {
+            log(self.largest_sum().unwrap_or(u128::MAX))
+        };
+        match bits {
             ..30 => 4,
             30..62 => 8,
             _ => 16,
@@ -264,7 +295,7 @@ impl Terms {
         let (input, len) = match doc {
             Doc::Announcement => (0, Self::len(self.version())),
             Doc::Clauses => (0, MAX_CLAUSE),
-            Doc::Layout | Doc::Model => (0, 1),
+            Doc::Layout | Doc::Model | Doc::KemKeys | Doc::Ticket => (0, 1),
             Doc::Place => (0, TAG + 8),
             Doc::Frozen => (0, 1 + public_key),
             Doc::Roster => (0, 5 + usize::from(self.graph.degree.div_ceil(8))),
@@ -272,7 +303,7 @@ impl Terms {
             Doc::Result => (0, sums),
             Doc::Keys => (0, TAG + 2 * public_key),
             Doc::Shares => (1 + 32, SEALED_SHARES),
-            Doc::Upload => (0, strip),
+            Doc::Upload | Doc::Answer => (0, strip),
             Doc::Unmask | Doc::Recover => (2 + public_key + escrow, 32),
             Doc::Finish if self.finish == Finish::Key => (0, 32),
             Doc::Finish => (0, strip),
@@ -282,7 +313,7 @@ impl Terms {
         Record { input, len }
     }
 
-    /// The number of records in a document; for those that depend on who was lost, the most.
+    /// The number of records in a document; for those that depend on who was lost or on ML-KEM, the most.
     pub fn records(&self, doc: Doc) -> u32 {
         match doc {
             Doc::Announcement | Doc::Place | Doc::Roster | Doc::ResultKey | Doc::Keys => 1,
@@ -291,14 +322,19 @@ impl Terms {
             Doc::Layout => self.layout_len,
             Doc::Model => self.model_len,
             Doc::Frozen | Doc::Shares | Doc::Unmask | Doc::Recover => self.graph.degree.into(),
-            Doc::Upload | Doc::Finish | Doc::Seal | Doc::Result => self.strips(),
+            Doc::KemKeys => KEM_KEY as u32 * u32::from(self.graph.degree),
+            Doc::Ticket => ticket::len(self.graph.degree.into(), true) as u32,
+            Doc::Answer if !self.is_noisy() => (self.params.n() / STRIP) as u32,
+            Doc::Upload | Doc::Finish | Doc::Seal | Doc::Result | Doc::Answer => self.strips(),
             Doc::Wrap => self.graph.seats - 1,
         }
     }
 
     /// The smallest frame that holds any one record.
     pub fn min_frame(&self) -> usize {
-        MIN_FRAME.max(HEADER + self.params.strip_bytes().max(self.record(Doc::Result).len))
+        let attempt = if self.policy == Policy::Trustee { ATTEMPT } else { 0 };
+        MIN_FRAME
+            .max(HEADER + attempt + self.params.strip_bytes().max(self.record(Doc::Result).len))
     }
 }
 

@@ -43,6 +43,10 @@ pub enum Clause<'a> {
         /// The values that hold the count's [digits](Encoding::digit), after those of the tensors.
         digits: Range<usize>,
     },
+    /// The trustees add noise. Send the difference from the model, scaled by its
+    /// [`Norm`](crate::trustee::Norm) and rounded towards zero; zeros for tensors of integers; and
+    /// zeros for everything if training fails. It comes last, and a round gets it from its plan.
+    Noise,
     /// A setting for the training. Key and value have at most 236 bytes together.
     Setting {
         /// Its name.
@@ -63,6 +67,22 @@ pub struct TrusteeKeys {
     pub kem: [u8; 32],
 }
 
+/// The noise of a trustee round, in steps of the plaintext.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Noise {
+    /// `D`, the most that the L2 norm of an update may be: from 1 to 2^40.
+    pub bound: u64,
+    /// `σ`, the scale of each trustee's discrete Gaussian: from 1 to 2^48.
+    pub sigma: u64,
+}
+
+impl Noise {
+    /// Whether both are in range, so that nothing computed from them can overflow.
+    pub fn is_valid(&self) -> bool {
+        (1..=1 << 40).contains(&self.bound) && (1..=1 << 48).contains(&self.sigma)
+    }
+}
+
 /// Any clause: the protocol's own, or one for the application.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Entry<'a> {
@@ -72,6 +92,8 @@ pub enum Entry<'a> {
     Layout([u8; 32]),
     /// A trustee.
     Trustee(TrusteeKeys),
+    /// The noise that the trustees add.
+    Noise(Noise),
     /// One for the application.
     App(Clause<'a>),
     /// One from a later release, which may be passed over.
@@ -101,6 +123,10 @@ impl<'a> Entry<'a> {
                 round: *r.array()?,
                 kem: *r.array()?,
             }),
+            4 => {
+                let noise = Noise { bound: r.u64()?, sigma: r.u64()? };
+                Self::Noise(Some(noise).filter(Noise::is_valid).ok_or(Malformed::Field)?)
+            }
             16 => Self::App(Clause::Deltas),
             17 => match (range(&mut r)?, f64::from_bits(r.u64()?)) {
                 (values, clip) if clip.is_normal() && clip.is_sign_positive() => {
@@ -136,6 +162,7 @@ impl<'a> Entry<'a> {
             Self::Salt(salt) => put(1, &[salt]),
             Self::Layout(digest) => put(2, &[digest]),
             Self::Trustee(keys) => put(3, &[&keys.long_term, &keys.round, &keys.kem]),
+            Self::Noise(noise) => put(4, &[&noise.bound.to_le_bytes(), &noise.sigma.to_le_bytes()]),
             Self::App(Clause::Deltas) => put(16, &[]),
             Self::App(Clause::Clip { values, clip }) => {
                 put(17, &[&range(values)?, &clip.to_le_bytes()])
@@ -149,7 +176,7 @@ impl<'a> Entry<'a> {
             Self::App(Clause::Setting { key, value }) => {
                 put(20, &[&[key.len() as u8], key.as_bytes(), value.as_bytes()])
             }
-            Self::Advice | Self::Unknown => None,
+            Self::App(Clause::Noise) | Self::Advice | Self::Unknown => None,
         }?;
         Some(&out[..len])
     }

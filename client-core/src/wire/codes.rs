@@ -45,6 +45,8 @@ codes! {
         Failed = 16: "the client could not make its update",
         Repeat = 17: "the client has sent this update before, and needs to train again",
         WeakKey = 18: "the client was given a public key of low order",
+        OtherTrustees = 19: "the round's trustees are not those that the client's credential pins",
+        NoModel = 20: "the round lacks the layout or the model that the client needs",
     }
 }
 
@@ -58,5 +60,6 @@ codes! {
         NotInvited = 5: "the round is for other clients",
         UnknownRound = 6: "the aggregator does not know this round",
         Damaged = 7: "the aggregator's copy of the result is damaged",
+        Refused = 8: "a trustee refused this client's ticket",
     }
 }

@@ -10,6 +10,7 @@
 //!                                           | Data   doc:1 at:4 count:2 records
 //!                                           | Ended  ending:1
 //!                                           | Later  ms:4
+//!                                           | Stored
 //! ```
 //!
 //! All else that travels is a [`Doc`]: an array of fixed-size records, addressed by index. So any
@@ -77,6 +78,8 @@ docs! {
     Result = 8,
     /// Fetched: the clauses of an announcement of version 2. Its records differ in size.
     Clauses = 10,
+    /// Fetched: each trustee's ML-KEM key for this round.
+    KemKeys = 11,
     /// Sent: the client's public keys.
     Keys = 16,
     /// Sent: Shamir shares, sealed to each neighbour.
@@ -93,6 +96,10 @@ docs! {
     Wrap = 22,
     /// Sent by an output client: the sealed sums.
     Seal = 23,
+    /// Sent in a trustee round, before `b_i`: what each trustee gets its seed from.
+    Ticket = 25,
+    /// Sent by a trustee: `R_j`, or with noise its share of the sum.
+    Answer = 26,
 }
 
 /// What a client asks.
@@ -151,6 +158,8 @@ pub enum Say<'a> {
     Data(Batch<'a>),
     /// The round is over for this client.
     Ended(Ending),
+    /// In a trustee round: the client's upload is stored, and there is no result yet.
+    Stored,
     /// The answer to [`Ask::When`]: the client misses nothing if it sleeps this long.
     Later {
         /// The time, in milliseconds.
@@ -238,6 +247,7 @@ impl<'a> Reply<'a> {
             131 => Say::Data(Batch::parse(&mut r)?),
             132 => Say::Ended(r.u8()?.into()),
             133 => Say::Later { ms: r.u32()? },
+            134 => Say::Stored,
             _ => return Err(Malformed::Field),
         };
         r.end().map(|()| Self { round, say })
@@ -251,11 +261,12 @@ impl<'a> Reply<'a> {
             Say::Data(_) => 131,
             Say::Ended(_) => 132,
             Say::Later { .. } => 133,
+            Say::Stored => 134,
         };
         let mut w = Writer::new(out);
         w.put(&[VERSION, kind]).put(&self.round.to_le_bytes());
         match self.say {
-            Say::Wait => &mut w,
+            Say::Wait | Say::Stored => &mut w,
             Say::Task(batch) | Say::Data(batch) => w
                 .put(&[batch.doc as u8])
                 .put(&batch.at.to_le_bytes())

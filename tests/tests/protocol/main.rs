@@ -11,6 +11,7 @@ mod power;
 mod privacy;
 mod simulation;
 mod sums;
+mod trustees;
 mod vectors;
 
 use ringsum_client::Announcement;

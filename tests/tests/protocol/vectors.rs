@@ -12,7 +12,7 @@ use ringsum_tests::{Fleet, MockFlash, Turn, options};
 use std::fmt::Write;
 
 /// The lines of a vector file, each a name and bytes.
-fn read(name: &str, make: impl FnOnce() -> Vec<(String, Vec<u8>)>) -> Vec<(String, Vec<u8>)> {
+pub fn read(name: &str, make: impl FnOnce() -> Vec<(String, Vec<u8>)>) -> Vec<(String, Vec<u8>)> {
     let path = format!("{}/vectors/{name}.txt", env!("CARGO_MANIFEST_DIR"));
     if std::env::var_os("RINGSUM_NEW_VECTORS").is_some() && !std::fs::exists(&path).unwrap() {
         let mut text = String::new();

@@ -147,7 +147,7 @@ impl Round {
         Ok(())
     }
 
-    pub(in crate::round) fn may_fetch(&self, client: ClientId, doc: Doc) -> bool {
+    pub(in crate::round) fn may_fetch_among_neighbours(&self, client: ClientId, doc: Doc) -> bool {
         let Some((seat, member)) = self.seat_of(client) else {
             return matches!(doc, Doc::Announcement | Doc::Clauses | Doc::Layout)
                 && self.refusal(client).is_none();

@@ -1,11 +1,13 @@
 //! When a phase ends, whether the round can go on, and what each client then owes.
 
+use crate::journal::Event;
 use crate::phase::Phase;
 use crate::round::{Member, Round};
 use crate::status::{Abort, Loss};
 use ringsum_client::Policy;
 use ringsum_client::internals::announcement::Terms;
 use ringsum_client::internals::wire::Doc;
+use std::time::Duration;
 
 impl Round {
     /// Fixes the frozen set or the roster, if the phase just entered begins with one, and what each
@@ -30,7 +32,17 @@ impl Round {
         }
     }
 
-    pub(in crate::round) fn is_answered(&self) -> bool {
+    /// If the phase is at its end: loses those that still owe something, and says what follows.
+    pub(in crate::round) fn due_among_neighbours(&mut self, now: Duration) -> Option<Event> {
+        self.deadline().filter(|&deadline| now >= deadline || self.is_answered())?;
+        let owing = self.members().filter(|(_, member)| !member.owed.is_empty());
+        for client in owing.map(|(_, member)| member.client).collect::<Vec<_>>() {
+            self.lose(client, Loss::Deadline);
+        }
+        Some(self.next_phase().map_or_else(Event::Aborted, Event::Entered))
+    }
+
+    fn is_answered(&self) -> bool {
         match self.phase {
             Phase::Join => {
                 self.seated.len() == self.seats.len()
@@ -79,7 +91,7 @@ impl Round {
         docs.iter().map(|&doc| (doc, records(doc))).filter(|&(_, records)| records > 0).collect()
     }
 
-    pub(in crate::round) fn next_phase(&self) -> Result<Phase, Abort> {
+    fn next_phase(&self) -> Result<Phase, Abort> {
         let terms = self.terms();
         let is_live = |member: &Member| member.lost.is_none();
         let (strict, sealed) = (terms.policy == Policy::Strict, self.phase == Phase::Seal);

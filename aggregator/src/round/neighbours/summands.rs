@@ -26,7 +26,7 @@ impl Round {
         answers
     }
 
-    pub(in crate::round) fn summands(&self) -> Tally {
+    pub(in crate::round) fn summands_among_neighbours(&self) -> Tally {
         let (terms, mut messages, mut key) = (self.terms(), Vec::new(), Vec::new());
         let sent = |doc| {
             let roster = self.members().filter(|(_, member)| member.on_roster);

@@ -1,20 +1,21 @@
 //! The journal: every change to a round, as bytes. Replaying it restores the round.
 //!
-//! ```text
-//! entry | version | index | kind | fields … | check |
-//!            1        4       1                 8
-//! ```
-//!
 //! `docs/formats/journal.md` has the fields.
+
+pub(crate) mod entry;
+mod trustees;
+
+pub(crate) use trustees::TrusteeEvent;
 
 use crate::phase::Phase;
 use crate::plan::Plan;
 use crate::spec::{ClientId, Cohort, Deadlines, Spec, Standing, emit_map, parse_map};
 use crate::staging::Damage;
 use crate::status::{Abort, Loss};
+use crate::trustee::{Offer, Refusal};
 use ringsum_client::Announcement;
 use ringsum_client::internals::announcement::{Keying, Terms};
-use ringsum_client::internals::keys::{hash, truncate};
+use ringsum_client::internals::clause::Entry;
 use ringsum_client::internals::wire::{Doc, Malformed, Reader};
 use std::time::Duration;
 
@@ -63,30 +64,19 @@ pub(crate) enum Event {
         total_weight: u64,
     },
     Aborted(Abort),
+    Trustee(TrusteeEvent),
 }
 
 fn seal(index: u32, fields: &[&[u8]]) -> Vec<u8> {
-    let mut entry = [&[VERSION][..], &index.to_le_bytes(), &fields.concat()].concat();
-    entry.extend(truncate::<8>(&hash("journal", &[&entry])));
-    entry
-}
-
-/// Checks an entry and its place in the journal, and returns its version, kind and fields.
-fn open(index: u32, entry: &[u8]) -> Result<(u8, u8, Reader<'_>), Malformed> {
-    let (body, check) = entry.split_last_chunk::<8>().ok_or(Malformed::Truncated)?;
-    let mut r = Reader(body);
-    if *check != truncate(&hash("journal", &[body])) {
-        return Err(Malformed::Field);
-    }
-    match (r.u8()?, r.u32()?) {
-        (version @ 1..=VERSION, at) if at == index => Ok((version, r.u8()?, r)),
-        (1..=VERSION, _) => Err(Malformed::Field),
-        (version, _) => Err(Malformed::Version(version)),
-    }
+    entry::seal(VERSION, index, fields)
 }
 
 fn phase(r: &mut Reader<'_>) -> Result<Phase, Malformed> {
     Phase::ALL.get(usize::from(r.u8()?)).copied().ok_or(Malformed::Field)
+}
+
+fn refusal(code: u8) -> Result<Refusal, Malformed> {
+    Refusal::of(code).err().ok_or(Malformed::Field)
 }
 
 /// A document, and a seat or all ones.
@@ -123,14 +113,17 @@ impl Opening {
             out.extend((only.len() as u32).to_le_bytes());
             out.extend(only.iter().flat_map(|client| client.to_le_bytes()));
         }
-        seal(0, &[&out, &self.clauses.concat(), &self.spec.layout])
+        let offers: Vec<_> = self.spec.trustees.iter().flat_map(Offer::emit).collect();
+        seal(0, &[&out, &self.clauses.concat(), &offers, &self.spec.layout])
     }
 
     pub fn parse(entry: &[u8]) -> Result<Self, Malformed> {
-        let (version, 0, mut r) = open(0, entry)? else { return Err(Malformed::Field) };
+        let (version, 0, mut r) = entry::open(VERSION, 0, entry)? else {
+            return Err(Malformed::Field);
+        };
         let announcement = Announcement::parse(r.take(Terms::len(Reader(r.0).u8()?))?)?;
         let (terms, seed) = (*announcement.terms(), *r.array()?);
-        let plan = Plan { terms, bits: r.u32()?, noise: r.u32()? };
+        let plan = Plan { terms, bits: r.u32()?, noise: r.u32()?, privacy: None };
         let mut spec = Spec::new(terms.round, plan, terms.shapes);
         spec.enrolled = r.u32()?;
         let Deadlines { join, cohort, upload, finish, recover } = &mut spec.deadlines;
@@ -150,8 +143,19 @@ impl Opening {
         let clauses = (0..terms.clauses).map(|_| clause()).collect::<Result<Vec<_>, _>>()?;
         spec.clauses =
             clauses.iter().filter(|bytes| spec.parse(bytes).is_some()).cloned().collect();
+        for clause in &clauses {
+            match Entry::parse(&mut Reader(clause), terms.values)? {
+                Entry::Trustee(keys) => {
+                    let offer = Offer::parse(keys.long_term, r.take(Offer::LEN)?);
+                    spec.trustees.push(offer.map_err(|_| Malformed::Field)?);
+                }
+                Entry::Noise(noise) => spec.plan.privacy = Some(noise),
+                _ => {}
+            }
+        }
         spec.layout = r.rest().to_vec();
         if spec.layout.len() != terms.layout_len as usize
+            || spec.trustees.len() != spec.plan.trustees()
             || members.values().any(|&seat| seat >= seats)
         {
             return Err(Malformed::Field);
@@ -172,14 +176,16 @@ impl Event {
                 seal(index, &[&[1], &client.to_le_bytes(), &seat.to_le_bytes(), &keys])
             }
             Self::Lost { client, loss } => {
-                let code = match loss {
-                    Loss::Deadline => [0, 0],
-                    Loss::Expelled => [1, 0],
-                    Loss::Left(reason) => [2, reason as u8],
-                    Loss::Revoked => [3, 0],
-                    Loss::Outdated => [4, 0],
+                let code: &[u8] = match loss {
+                    Loss::Deadline => &[0, 0],
+                    Loss::Expelled => &[1, 0],
+                    Loss::Left(reason) => &[2, reason as u8],
+                    Loss::Revoked => &[3, 0],
+                    Loss::Outdated => &[4, 0],
+                    Loss::Damaged => &[5, 0],
+                    Loss::Refused { trustee, refusal } => &[6, refusal as u8, trustee],
                 };
-                seal(index, &[&[2], &client.to_le_bytes(), &code])
+                seal(index, &[&[2], &client.to_le_bytes(), code])
             }
             Self::Completed { seat, doc, ref checks } => {
                 seal(index, &[&[3], &seat.to_le_bytes(), &[doc as u8], &emit_checks(checks)])
@@ -189,6 +195,7 @@ impl Event {
                 seal(index, &[&[8, doc as u8], &seat, &emit_checks(checks)])
             }
             Self::Entered(phase) => seal(index, &[&[4, phase as u8]]),
+            Self::Trustee(ref event) => seal(index, &[&event.emit()]),
             Self::RosterShown => seal(index, &[&[7]]),
             Self::Summed { total_weight } => seal(index, &[&[5], &total_weight.to_le_bytes()]),
             Self::Aborted(abort) => {
@@ -202,6 +209,9 @@ impl Event {
                     Abort::OutputLost => plain(5),
                     Abort::Inconsistent => plain(6),
                     Abort::StateLost => plain(7),
+                    Abort::Trustee { trustee, refusal } => {
+                        (9, Phase::Join, trustee.into(), refusal as u32)
+                    }
                     Abort::Damaged(Damage { doc, seat }) => {
                         (8, Phase::Join, doc as u32, seat.unwrap_or(u32::MAX))
                     }
@@ -212,7 +222,7 @@ impl Event {
     }
 
     pub fn parse(index: u32, entry: &[u8]) -> Result<Self, Malformed> {
-        let (_, kind, mut r) = open(index, entry)?;
+        let (_, kind, mut r) = entry::open(VERSION, index, entry)?;
         let event = match kind {
             1 => Self::Joined { client: r.u64()?, seat: r.u32()?, keys: *r.array()? },
             2 => Self::Lost {
@@ -223,6 +233,8 @@ impl Event {
                     [2, reason] => Loss::Left(reason.into()),
                     [3, _] => Loss::Revoked,
                     [4, _] => Loss::Outdated,
+                    [5, _] => Loss::Damaged,
+                    [6, code] => Loss::Refused { trustee: r.u8()?, refusal: refusal(code)? },
                     _ => return Err(Malformed::Field),
                 },
             },
@@ -243,6 +255,9 @@ impl Event {
                 (6, ..) => Abort::Inconsistent,
                 (7, ..) => Abort::StateLost,
                 (8, _, doc, seat) => Abort::Damaged(name(doc, seat)?),
+                (9, _, trustee @ ..256, code @ ..256) => {
+                    Abort::Trustee { trustee: trustee as u8, refusal: refusal(code as u8)? }
+                }
                 _ => return Err(Malformed::Field),
             }),
             7 => Self::RosterShown,
@@ -250,7 +265,7 @@ impl Event {
                 name: name(r.u8()?.into(), r.u32()?)?,
                 checks: parse_checks(&mut r)?,
             },
-            _ => return Err(Malformed::Field),
+            _ => Self::Trustee(TrusteeEvent::parse(kind, &mut r)?),
         };
         r.end().map(|()| event)
     }

@@ -1,0 +1,8 @@
+//! The `trustee` policy.
+
+mod cheater;
+mod noise;
+mod rounds;
+mod rules;
+mod simulation;
+mod vectors;
