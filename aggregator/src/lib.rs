@@ -36,10 +36,10 @@ pub use staging::{Area, Damage, MemoryStaging, Staging};
 pub use status::{Abort, ClientStatus, Loss, Status, TrusteeState, TrusteeStatus};
 pub use tally::{Tallied, Tally};
 
-/// For this project's own benchmarks. Not part of the stable interface.
+/// For this project's own server and benchmarks. Not part of the stable interface.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::tally::PartialSum;
+    pub use crate::tally::{Cut, PartialSum};
 }
 
 /// Why a call failed, by whose fault it is.

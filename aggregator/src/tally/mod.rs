@@ -3,9 +3,11 @@
 //! Nothing is added on arrival. The sum is a function of the journal and the staging alone, so each
 //! `b_i` and `h_i` counts exactly once (rule 11), however often the aggregator restarts.
 
+mod jobs;
 mod key;
 mod sum;
 
+pub use jobs::Cut;
 pub(crate) use key::{Place, Secret, Term, sign};
 pub use sum::PartialSum;
 
@@ -15,10 +17,13 @@ use crate::staging::{self, Area, Checker, Damage, Fault, Staging, Stored};
 use crate::status::Abort;
 use key::Failure;
 use ringsum_client::Announcement;
+use ringsum_client::internals::announcement::Terms;
 use ringsum_client::internals::params::STRIP;
 use ringsum_client::internals::scheme::Engine;
 use ringsum_client::internals::wire::Doc;
+use std::borrow::Cow;
 use std::io;
+use std::ops::Range;
 use std::panic::resume_unwind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -40,25 +45,34 @@ pub struct Tally {
 #[derive(Debug)]
 pub struct Tallied(pub(crate) Vec<Event>);
 
-/// Runs `work` on each of `0..jobs`, with one thread for each worker.
+/// What `work` gives for each of `0..jobs`, in order, worked out on this many threads.
 fn share_out<T: Send>(
-    workers: &mut [T],
+    threads: usize,
     jobs: usize,
-    work: impl Fn(&mut T, usize) -> Result<(), Failure> + Sync,
-) -> Result<(), Failure> {
+    work: impl Fn(usize) -> Result<T, Failure> + Sync,
+) -> Result<Vec<T>, Failure> {
     let next = AtomicUsize::new(0);
-    let run = |worker: &mut T| {
+    let run = || -> Result<Vec<_>, Failure> {
         let claim = || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|&job| job < jobs);
-        std::iter::from_fn(claim).try_for_each(|job| work(worker, job))
+        std::iter::from_fn(claim).map(|job| Ok((job, work(job)?))).collect()
     };
-    let Some((first, others)) = workers.split_first_mut() else { return Ok(()) };
     std::thread::scope(|scope| {
-        let threads: Vec<_> = others.iter_mut().map(|worker| scope.spawn(|| run(worker))).collect();
-        run(first)?;
-        threads
-            .into_iter()
-            .try_for_each(|thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
+        let others: Vec<_> = (1..threads.min(jobs)).map(|_| scope.spawn(run)).collect();
+        let mut done = run()?;
+        for thread in others {
+            done.extend(thread.join().unwrap_or_else(|panic| resume_unwind(panic))?);
+        }
+        done.sort_unstable_by_key(|(job, _)| *job);
+        Ok(done.into_iter().map(|(_, value)| value).collect())
     })
+}
+
+/// Cuts strips into the runs that are summed at a time.
+fn runs(strips: Range<u32>) -> impl Iterator<Item = Range<u32>> {
+    let end = strips.end;
+    strips
+        .step_by(PartialSum::STRIPS as usize)
+        .map(move |first| first..end.min(first + PartialSum::STRIPS))
 }
 
 /// An engine for a round, with no key yet.
@@ -69,111 +83,130 @@ pub(crate) fn engine(round: &Announcement) -> Engine<Vec<u32>> {
     engine
 }
 
-struct Worker {
-    engine: Engine<Vec<u32>>,
-    sum: PartialSum,
-    bytes: Vec<u8>,
-    /// The runs that it has staged, with their checksums.
-    checks: Vec<(usize, Vec<u32>)>,
-}
-
-impl Tally {
-    /// Adds everything up on this many threads, and stages the result. After an error of the staging,
-    /// it can be run again.
-    pub fn run(&self, staging: &impl Staging, threads: usize) -> io::Result<Tallied> {
-        let abort = match self.add_up(staging, threads.max(1)) {
-            Ok(events) => return Ok(Tallied(events)),
-            Err(Failure::Inconsistent) => Abort::Inconsistent,
-            Err(Failure::Staging(Fault::Damaged(damage))) => Abort::Damaged(damage),
-            Err(Failure::Staging(Fault::Io(error))) if staging::is_missing(&error) => {
-                Abort::StateLost
-            }
-            Err(Failure::Staging(Fault::Io(error))) => return Err(error),
+impl Failure {
+    /// The round's end, unless trying again may help.
+    fn outcome(self) -> io::Result<Tallied> {
+        let abort = match self {
+            Self::Inconsistent => Abort::Inconsistent,
+            Self::Staging(Fault::Damaged(damage)) => Abort::Damaged(damage),
+            Self::Staging(Fault::Io(error)) if staging::is_missing(&error) => Abort::StateLost,
+            Self::Staging(Fault::Io(error)) => return Err(error),
         };
         Ok(Tallied(vec![Event::Aborted(abort)]))
     }
+}
 
-    fn add_up(&self, staging: &impl Staging, threads: usize) -> Result<Vec<Event>, Failure> {
-        let terms = self.announcement.terms();
-        let mut workers = Vec::new();
-        for _ in 0..threads {
-            let engine = engine(&self.announcement);
-            let (sum, bytes, checks) = (PartialSum::new(terms.params), Vec::new(), Vec::new());
-            workers.push(Worker { engine, sum, bytes, checks });
-        }
+impl Tally {
+    fn terms(&self) -> &Terms {
+        self.announcement.terms()
+    }
 
-        // Each worker builds a part of the key, and then needs all of it.
-        share_out(&mut workers, self.key.len(), |worker, term| {
-            self.key[term].add(&self.announcement, staging, &mut worker.engine)
-        })?;
-        if let [first, others @ ..] = &mut workers[..] {
-            others.iter_mut().for_each(|other| first.engine.add_key(&mut other.engine));
-            for other in others {
-                other.engine.clear_key();
-                other.engine.add_key(&mut first.engine);
+    /// Adds everything up on this many threads, and stages the result. After an error of the staging,
+    /// it can be run again.
+    pub fn run(&self, staging: &impl Staging, threads: usize) -> io::Result<Tallied> {
+        let cut = self.cut(threads);
+        let partial = |job| self.partial(&cut, job, staging);
+        // Where a span is one job, it is summed only as it is needed, so memory does not grow with the model.
+        let early = if cut.groups == 1 { cut.keys } else { cut.jobs() };
+        let tallied = share_out(threads, early, partial).and_then(|done| {
+            let get = |job: usize| {
+                done.get(job).map_or_else(|| partial(job).map(Cow::from), |done| Ok(done.into()))
+            };
+            self.combine(&cut, get, staging, threads)
+        });
+        tallied.or_else(Failure::outcome)
+    }
+
+    /// Does one job of a [cut](Self::cut), and gives its partial sum, or the round's end. Doing it again
+    /// gives the same bytes. Not part of the stable interface.
+    #[doc(hidden)]
+    pub fn job(
+        &self,
+        cut: &Cut,
+        job: usize,
+        staging: &impl Staging,
+    ) -> io::Result<Result<Vec<u8>, Tallied>> {
+        self.partial(cut, job, staging).map(Ok).or_else(|failure| failure.outcome().map(Err))
+    }
+
+    /// As [`Self::run`], from what each [job](Self::job) gave. A damaged partial sum is an error of the
+    /// kind `InvalidData`. Not part of the stable interface.
+    #[doc(hidden)]
+    pub fn finish(
+        &self,
+        cut: &Cut,
+        partial: impl Fn(usize) -> io::Result<Vec<u8>> + Sync,
+        staging: &impl Staging,
+        threads: usize,
+    ) -> io::Result<Tallied> {
+        // A partial sum that is gone can be made again, so it must not pass for a lost upload.
+        let get =
+            |job| Ok(partial(job).map_err(|error| Fault::Io(io::Error::other(error)))?.into());
+        self.combine(cut, get, staging, threads).or_else(Failure::outcome)
+    }
+
+    /// Adds the partial sums and `a·key`, and stages the outcome.
+    fn combine<'a>(
+        &self,
+        cut: &Cut,
+        partial: impl Fn(usize) -> Result<Cow<'a, [u8]>, Failure> + Sync,
+        staging: &impl Staging,
+        threads: usize,
+    ) -> Result<Tallied, Failure> {
+        let terms = self.terms();
+        let keys = (0..cut.keys).map(&partial).collect::<Result<Vec<_>, _>>()?;
+        let checks = share_out(threads, cut.spans, |span| {
+            let mut key = (cut.keys > 0).then(|| engine(&self.announcement));
+            for (job, part) in keys.iter().enumerate() {
+                let part = self.unwrap(cut, job, part).map_err(Fault::Io)?;
+                key.iter_mut().for_each(|key| key.add_packed_key(part));
             }
-        }
-
-        let runs = terms.strips().div_ceil(PartialSum::STRIPS) as usize;
-        share_out(&mut workers, runs, |worker, run| {
-            let checks = self.add_run(run as u32 * PartialSum::STRIPS, staging, worker)?;
-            worker.checks.push((run, checks));
-            Ok(())
+            let parts = cut.jobs_of(span).map(&partial).collect::<Result<Vec<_>, _>>()?;
+            let parts =
+                cut.jobs_of(span).zip(&parts).map(|(job, part)| self.unwrap(cut, job, part));
+            let parts = parts.collect::<io::Result<Vec<_>>>().map_err(Fault::Io)?;
+            Ok(self.stage(self.strips(cut, span), &parts, key, staging).map_err(Fault::Io)?)
         })?;
-        let mut runs: Vec<_> = workers.into_iter().flat_map(|worker| worker.checks).collect();
-        runs.sort_unstable();
-        let checks: Vec<_> = runs.into_iter().flat_map(|(_, checks)| checks).collect();
+        let checks = checks.concat();
         if terms.output.is_some() {
             let name = Damage { doc: Doc::Seal, seat: None };
-            return Ok(vec![Event::Checked { name, checks }, Event::Entered(Phase::Seal)]);
+            return Ok(Tallied(vec![Event::Checked { name, checks }, Event::Entered(Phase::Seal)]));
         }
         let name = Damage { doc: Doc::Result, seat: None };
         let result = staging::stored(terms, name, terms.strips(), checks.clone());
         let total_weight = self.total_weight(&result, staging)?;
-        Ok(vec![Event::Checked { name, checks }, Event::Summed { total_weight }])
+        Ok(Tallied(vec![Event::Checked { name, checks }, Event::Summed { total_weight }]))
     }
 
-    /// Sums one run of strips, and stages it: decoded, or as it is for the output client. Returns
-    /// its checksum.
-    fn add_run(
+    /// Stages a span of `d`: decoded, or as it is for the output client. Returns its checksums.
+    fn stage(
         &self,
-        first: u32,
+        strips: Range<u32>,
+        parts: &[&[u8]],
+        mut key: Option<Engine<Vec<u32>>>,
         staging: &impl Staging,
-        worker: &mut Worker,
-    ) -> Result<Vec<u32>, Fault> {
-        let (terms, Worker { engine, sum, bytes, .. }) = (self.announcement.terms(), worker);
-        let strips = PartialSum::STRIPS.min(terms.strips() - first) as usize;
-        sum.reset(strips);
-        let len = strips * terms.params.strip_bytes();
-        bytes.resize(PartialSum::STREAMS * len, 0);
-        let alike = self.messages.chunk_by(|a, b| a.lambda == 1 && b.lambda == 1);
-        for group in alike.flat_map(|run| run.chunks(PartialSum::STREAMS)) {
-            for (message, bytes) in group.iter().zip(bytes.chunks_mut(len)) {
-                message.stored.read(
-                    staging,
-                    u64::from(first) * terms.params.strip_bytes() as u64,
-                    bytes,
-                )?;
-            }
-            match group {
-                [message] => sum.ext_add(message.lambda, &bytes[..len]),
-                _ => sum.add_all(bytes.chunks(len).take(group.len())),
-            }
+    ) -> io::Result<Vec<u32>> {
+        let (terms, strip) = (self.terms(), self.terms().params.strip_bytes());
+        let (mut sum, mut bytes, mut checks) =
+            (PartialSum::new(terms.params), Vec::new(), Vec::new());
+        for run in runs(strips.clone()) {
+            let (start, len) = ((run.start - strips.start) as usize * strip, run.len() * strip);
+            sum.reset(run.len());
+            sum.add_all(parts.iter().map(|part| &part[start..][..len]));
+            key.iter_mut().for_each(|key| sum.add_product(key, run.start));
+            let (area, offset) = if terms.output.is_some() {
+                bytes.resize(len, 0);
+                sum.pack(&mut bytes);
+                (Area::Uploads, staging::rest(terms, run.start))
+            } else {
+                bytes.resize(run.len() * STRIP * terms.width(), 0);
+                sum.decode(terms.width(), &mut bytes);
+                staging::place(terms, Doc::Result, 0, run.start)
+            };
+            staging.write(area, offset, &bytes)?;
+            checks.extend(Checker::of(&bytes, bytes.len()));
         }
-        if !self.key.is_empty() {
-            sum.add_product(engine, first);
-        }
-        let (area, offset) = if terms.output.is_some() {
-            bytes.truncate(len);
-            sum.pack(bytes);
-            (Area::Uploads, staging::rest(terms, first))
-        } else {
-            bytes.resize(strips * STRIP * terms.width(), 0);
-            sum.decode(terms.width(), bytes);
-            staging::place(terms, Doc::Result, 0, first)
-        };
-        staging.write(area, offset, bytes)?;
-        Ok(Checker::of(bytes, bytes.len()))
+        Ok(checks)
     }
 
     /// The first sum, which must be a weight that this roster can have.

@@ -1,6 +1,6 @@
 //! The sum is right: at the extremes of every preset, at every length and under every weight.
 
-use ringsum_aggregator::{Finish, Loss, Phase, Policy, Preset, Scheme};
+use ringsum_aggregator::{Area, Finish, Loss, Options, Phase, Policy, Preset, Scheme};
 use ringsum_client::{Ending, Outcome, Reason, workspace_words};
 use ringsum_tests::{Device, Fleet, options};
 
@@ -156,4 +156,32 @@ fn a_tally_gives_the_same_on_any_number_of_threads() {
         .round
         .tallied(server.round.tally().unwrap().run(&server.staging, 3).unwrap(), server.now);
     assert_eq!(fleet.run(), Ok((1..8).collect()));
+}
+
+#[test]
+fn any_cut_into_jobs_gives_the_sum_and_a_partial_sum_counts_only_in_its_place() {
+    for (clients, values, workers, jobs) in [(70, 40, 4, 6), (64, 9000, 5, 9), (4, 100_000, 3, 7)] {
+        let change = |o: &mut Options| {
+            (o.finish, o.corrupt, o.lost, o.bits) = (Finish::Key, 0.0, 0.0, Some(12));
+        };
+        let mut fleet = Fleet::new(1, &options(clients, values, change));
+        fleet
+            .devices
+            .iter_mut()
+            .for_each(|device| (device.frame, device.audited) = (65_519, false));
+        fleet.run_until(Phase::Sum);
+        let (tally, staging) = (fleet.server.round.tally().unwrap(), &fleet.server.staging);
+        tally.run(staging, workers).unwrap();
+        let by_threads = fleet.server.staged(Area::Result);
+        let cut = tally.cut(workers);
+        let partials = Vec::from_iter(
+            (0..cut.jobs()).map(|job| tally.job(&cut, job, staging).unwrap().unwrap()),
+        );
+        let twice = |job: usize| Ok(partials[job.min(jobs - 2)].clone());
+        assert_eq!((cut.jobs(), tally.finish(&cut, twice, staging, 1).is_err()), (jobs, true));
+        let tallied = tally.finish(&cut, |job| Ok(partials[job].clone()), staging, 2).unwrap();
+        fleet.server.round.tallied(tallied, fleet.server.now);
+        assert_eq!(fleet.check().unwrap().len(), clients as usize);
+        assert!(by_threads == fleet.server.staged(Area::Result));
+    }
 }
