@@ -1,7 +1,7 @@
 //! Tensor files, above all text tables. What is read must be written and read back the same.
 #![no_main]
 
-use ringsum::files::{Format, Tensors};
+use ringsum_tensors::files::{Format, Tensors};
 
 const MAX_VALUES: usize = 1 << 16;
 

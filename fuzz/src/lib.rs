@@ -1,6 +1,8 @@
 //! A true round in which the fuzzer edits one device's frames. Random bytes alone would never get past
 //! the announcement; edits to true frames reach the parser of every document.
 
+pub mod trustees;
+
 use ringsum_aggregator::{Finish, Phase, Policy, Scheme, Standing};
 use ringsum_client::workspace_words;
 use ringsum_tests::{Fleet, Turn, options};

@@ -8,16 +8,23 @@ use xtask::{cargo, output, root, run, target_dir};
 
 const USAGE: &str = "\
 Usage: cargo xtask bench [--json] [--flower] [--scale] [--write-docs] [--values N]
+       cargo xtask bench trustee | privacy
 
   --json          print one JSON object in place of the tables
   --flower        time Flower's SecAgg+ too, installing it from PyPI into the target directory
   --scale         add rounds of 1,000 and 10,000 clients
   --write-docs    run all of that, and rewrite the tables and the chart of docs/performance.md
-  --values N      the values in each of Ringsum's updates (16384000)";
+  --values N      the values in each of Ringsum's updates (16384000)
+
+  trustee         time a trustee, for each device
+  privacy         train the digits classifier under noise, and redraw docs/privacy.svg";
 
 const FLOWER: &str = "flwr==1.42.0";
 
 pub fn task(args: &[&str]) -> Result<()> {
+    if let [which @ ("trustee" | "privacy")] = *args {
+        return of_trustees(which);
+    }
     let mut host = Command::new(directory("benches").join("release/host"));
     let (mut args, mut flower, mut scale, mut values) = (args.iter(), false, false, "16384000");
     while let Some(arg) = args.next() {
@@ -58,6 +65,16 @@ pub fn task(args: &[&str]) -> Result<()> {
         host.arg("--round").arg(output(&mut fleet)?);
     }
     run(&mut host)
+}
+
+fn of_trustees(which: &str) -> Result<()> {
+    build("trustee-benches", "")?;
+    let mut program =
+        Command::new(directory("trustee-benches").join("release/ringsum-trustee-benches"));
+    match which {
+        "trustee" => run(program.arg("cost")),
+        _ => run(program.arg("privacy").arg(root().join("docs/privacy.svg"))),
+    }
 }
 
 /// The options of each whole round. Only Linux can confine one to some of the cores.
