@@ -20,8 +20,8 @@ use tracing::{debug, warn};
 
 use super::{
     Hub,
+    answer::Reply,
     gate::{Fate, NoPlace, Presence},
-    hub::Reply,
     metrics::Refusal,
 };
 

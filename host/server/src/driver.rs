@@ -8,10 +8,10 @@ use std::{
 };
 
 use ringsum_aggregator::Phase;
-use tokio::time::sleep_until;
+use tokio::{task::spawn_blocking, time::sleep_until};
 use tracing::{info, warn};
 
-use super::{Error, Hub, blocking, session::Session, status::Snapshot};
+use super::{Error, Hub, blocking, hub::lock, session::Session, status::Snapshot};
 
 /// The pause before the disk is tried again.
 const RETRY: Duration = Duration::from_secs(1);
@@ -30,8 +30,13 @@ pub(super) async fn drive(hub: Arc<Hub>, mut session: Arc<Session>) {
                 () = tokio::time::sleep(RETRY) => {}
                 () = hub.stopping() => return,
             }
-            let (restoring, number) = (hub.clone(), session.number);
-            match blocking(move || restoring.restore(number)).await {
+            let (restoring, failed) = (hub.clone(), session.clone());
+            let restore = move || {
+                failed.files.claims.drain();
+                let _opening = lock(&restoring.opening);
+                restoring.restore(failed.number)
+            };
+            match blocking(restore).await {
                 Ok(restored) => break restored,
                 Err(error) => hub.note_fault(error),
             }
@@ -67,6 +72,8 @@ async fn run(hub: &Arc<Hub>, session: &Arc<Session>) -> Result<(), Error> {
             biased;
             () = hub.stopping() => {
                 session.fail(Error::Storage("the server is stopping".to_owned()));
+                let files = session.files.clone();
+                let _ = spawn_blocking(move || files.claims.drain()).await;
                 return Ok(());
             }
             () = session.work.notified() => {}
@@ -80,7 +87,7 @@ async fn sum(hub: &Hub, session: &Arc<Session>) -> Result<Option<Instant>, Error
     let (Some(tally), _) = session.with(|round, _| round.tally())? else { return Ok(None) };
     let (staging, threads) =
         (session.clone(), thread::available_parallelism().map_or(1, Into::into));
-    match blocking(move || Ok(tally.run(&staging.files, threads))).await? {
+    match blocking(move || Ok(tally.run(&*staging.files, threads))).await? {
         Ok(tallied) => session.with(|round, now| round.tallied(tallied, now)).map(|_| None),
         Err(error) => {
             hub.note_fault(session.files.blame(error.into()));

@@ -1,33 +1,33 @@
 //! What the clients' port and the operator's API share: the registry and the rounds.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    cmp::Reverse,
+    collections::BTreeMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
-use ringsum_aggregator::{
-    self as aggregator, Answer, Area, Phase, Round, addressed, answer_without_round,
+use ringsum_aggregator::{self as aggregator, Area, Phase, Round};
+use tokio::{
+    sync::{Semaphore, watch},
+    task::JoinSet,
 };
-use ringsum_client::{
-    Ending,
-    internals::wire::{self, Ask, Request, Say},
-};
-use tokio::{sync::watch, task::JoinSet, time::timeout_at};
 use tracing::{error, info, warn};
 
 use super::{
     Directory, Error, Limits, Registry, attendance, blocking,
     driver::drive,
     gate::Gate,
-    metrics::{Metrics, Refusal},
+    metrics::Metrics,
     session::Session,
-    sleep, staging,
+    staging,
     store::{Record, Store},
 };
 
 /// The newest rounds go on answering their clients, so that a slow one still gets its result.
 const ANSWERING: usize = 4;
+/// Frames that may wait for the disk at once.
+const DISK_TURNS: usize = 16;
 /// How long a failure of the disk is reported, and stops the deadlines. Clients retry sooner.
 const FAULT_LASTS: Duration = Duration::from_secs(15);
 
@@ -43,8 +43,10 @@ pub struct Hub {
     pub(super) metrics: Metrics,
     /// Signals each new round and each new phase, once it is durable, and holds when that was.
     pub(super) changes: watch::Sender<Instant>,
-    /// Held while a round is opened, or its record changed.
+    /// Held while a round is opened or restored, or its record changed.
     pub(super) opening: Mutex<()>,
+    /// Turns for frames that may wait for the disk, each on a thread of its own.
+    pub(super) disk: Arc<Semaphore>,
     rounds: Mutex<Rounds>,
     drivers: Mutex<JoinSet<()>>,
     /// The highest round that a client has claimed to have seen before it was opened, and who.
@@ -58,23 +60,6 @@ pub struct Hub {
 struct Rounds {
     kept: BTreeMap<u64, Record>,
     answering: BTreeMap<u64, Arc<Session>>,
-}
-
-/// A frame for a client.
-pub(super) struct Reply {
-    pub frame: Vec<u8>,
-    /// Whether it says "nothing yet".
-    pub idle: bool,
-}
-
-impl Reply {
-    /// One that has no records.
-    pub fn bare(round: u64, say: Say<'_>) -> Self {
-        let mut frame = vec![0; wire::HEADER];
-        let len = wire::Reply { round, say }.emit(&mut frame);
-        frame.truncate(len);
-        Self { frame, idle: false }
-    }
 }
 
 impl Hub {
@@ -91,6 +76,7 @@ impl Hub {
             changes: watch::Sender::new(Instant::now()),
             opening: Mutex::new(()),
             rounds: Mutex::new(Rounds { kept, answering: BTreeMap::new() }),
+            disk: Arc::new(Semaphore::new(DISK_TURNS)),
             drivers: Mutex::default(),
             furthest: Mutex::new(None),
             fault: Mutex::new(None),
@@ -117,65 +103,8 @@ impl Hub {
         Ok(hub)
     }
 
-    /// Answers one frame. A poll with no news is held for as long as its client allows.
-    pub(super) async fn answer(
-        &self,
-        client: u64,
-        frame: Vec<u8>,
-        may_hold: bool,
-    ) -> Result<Reply, Refusal> {
-        let (mut changes, asked) = (self.changes.subscribe(), tokio::time::Instant::now());
-        let (frame, mut reply) = (narrow(frame, self.limits.max_frame), Vec::new());
-        match Request::parse(&frame) {
-            Ok(Request { ask: Ask::When, .. }) => return self.send_to_sleep(client),
-            Ok(Request { round, ask: Ask::Poll { live: false, .. }, .. }) => {
-                self.note_last_round(client, round);
-            }
-            _ => {}
-        }
-        loop {
-            let session = self.answering(addressed(&frame));
-            let (answer, ticket) = match &session {
-                None => (answer_without_round(&frame, &mut reply), None),
-                Some(session) => session
-                    .with(|round, now| {
-                        round.handle(client, &frame, now, &session.files, &mut reply)
-                    })
-                    .map(|(answer, ticket)| (answer, Some(ticket)))
-                    .map_err(|_| Refusal::Storage)?,
-            };
-            let answer = answer.map_err(|error| self.refusal(error, session.as_deref()))?;
-            if let (Answer::Idle { hold }, true) = (answer, may_hold)
-                && timeout_at(asked + hold, changes.changed()).await.is_ok()
-            {
-                continue;
-            }
-            if let Ok(wire::Reply { round, say: Say::Ended(Ending::Damaged) }) =
-                wire::Reply::parse(&reply)
-            {
-                error!(round, client = self.registry.name(client), "the stored result is damaged");
-            }
-            // Thousands can wait for one sync, so none keeps its upload meanwhile.
-            drop(frame);
-            if let Some((session, ticket)) = session.zip(ticket) {
-                session.durable(ticket).await.map_err(|_| Refusal::Storage)?;
-            }
-            return Ok(Reply { frame: reply, idle: answer != Answer::Ready });
-        }
-    }
-
-    /// Tells a client when to come back, and expects it then.
-    fn send_to_sleep(&self, client: u64) -> Result<Reply, Refusal> {
-        let ask = |session: Arc<Session>| session.with(|round, _| round.return_in(client));
-        let asked = self.answering(None).map(ask).transpose().map_err(|_| Refusal::Storage)?;
-        let (quiet, patience) = (self.changes.borrow().elapsed(), asked.and_then(|asked| asked.0));
-        let pause = sleep::pause(quiet, patience, self.limits.sleep);
-        self.gate.expect(client, pause);
-        Ok(Reply::bare(0, Say::Later { ms: pause.as_millis().try_into().unwrap_or(u32::MAX) }))
-    }
-
     /// A client that is ahead of the server shows that the state directory is an old copy.
-    fn note_last_round(&self, client: u64, round: u64) {
+    pub(super) fn note_last_round(&self, client: u64, round: u64) {
         if (self.newest() + 1..HIGHEST_NUMBER).contains(&round) {
             let mut furthest = lock(&self.furthest);
             *furthest = furthest.max(Some((round, client)));
@@ -187,13 +116,10 @@ impl Hub {
         *lock(&self.furthest)
     }
 
-    fn refusal(&self, error: aggregator::Error, session: Option<&Session>) -> Refusal {
-        let (aggregator::Error::Staging(_), Some(session)) = (&error, session) else {
-            return Refusal::Malformed;
-        };
+    /// Notes that a round's staging has failed, and stops its deadlines meanwhile.
+    pub(super) fn wait_for_disk(&self, session: &Session, error: aggregator::Error) {
         session.pause(FAULT_LASTS);
         self.note_fault(session.files.blame(error));
-        Refusal::Storage
     }
 
     /// The numbers of the rounds that are kept, oldest first.
@@ -243,8 +169,11 @@ impl Hub {
         })?;
         // Only the newest may go on, and it must hear of revocations before it does.
         let resume = |round: &mut Round, now| match number == newest {
-            true => self.apply_registry(round, now, &[]),
-            false => round.abort(),
+            true => self.catch_up(round, now),
+            false => {
+                round.abort();
+                0
+            }
         };
         Session::restore(number, record, &self.directory.rounds(), &self.store, resume)
     }
@@ -267,6 +196,8 @@ impl Hub {
 
     /// Announces a round that is on disk.
     pub(super) fn launch(self: &Arc<Self>, session: Session) {
+        let _ =
+            session.with(|round, now| session.revoked.store(self.catch_up(round, now), Relaxed));
         let (session, mut rounds) = (Arc::new(session), lock(&self.rounds));
         rounds.kept.insert(session.number, session.record.clone());
         rounds.answering.insert(session.number, session.clone());
@@ -274,7 +205,6 @@ impl Hub {
             rounds.answering.pop_first();
         }
         drop(rounds);
-        self.reconcile(&[]);
         if let Err(error) = self.prune() {
             error!(%error, "old rounds stay for now");
         }
@@ -319,25 +249,39 @@ impl Hub {
     /// Tells the newest round who is enrolled now, so that it waits for no more clients and no fewer.
     pub(super) fn reconcile(&self, just_revoked: &[u64]) {
         let Some(session) = self.answering(None) else { return };
-        // If this is lost, the deadline does the same.
-        let _ = session.with(|round, now| self.apply_registry(round, now, just_revoked));
+        // If this is lost, so is the round in memory, and the one that is restored catches up.
+        let _ = session.with(|round, now| {
+            let revoked =
+                session.revoked.fetch_add(just_revoked.len(), Relaxed) + just_revoked.len();
+            self.tell_round(round, now, just_revoked, revoked);
+        });
     }
 
-    fn apply_registry(&self, round: &mut Round, now: Duration, just_revoked: &[u64]) {
+    /// Tells a round that was just opened or restored of every revocation that concerns it, and counts them.
+    fn catch_up(&self, round: &mut Round, now: Duration) -> usize {
         if round.phase().is_over() {
-            return;
+            return 0;
         }
-        let mut known = just_revoked.to_vec();
-        known.extend(round.status().clients.iter().map(|status| status.client));
-        if round.phase() == Phase::Join {
+        let mut known: Vec<_> = round.status().clients.iter().map(|status| status.client).collect();
+        if round.phase() <= Phase::Upload {
             known.extend(attendance::listed(round.spec()).unwrap_or_default());
         }
-        let revoked: BTreeSet<_> =
-            known.into_iter().filter(|&id| self.registry.is_revoked(id)).collect();
-        // The round counts a revoked client as having answered.
-        let enrolled = (self.registry.enrolled() + revoked.len()) as u32;
-        round.set_enrolled(enrolled.max(round.plan().clients()));
-        revoked.into_iter().for_each(|client| round.revoke(client, now));
+        known.retain(|&id| self.registry.is_revoked(id));
+        known.sort_unstable();
+        known.dedup();
+        self.tell_round(round, now, &known, known.len());
+        known.len()
+    }
+
+    /// The round counts a revoked client as having answered, so all `revoked` count as enrolled.
+    fn tell_round(&self, round: &mut Round, now: Duration, news: &[u64], revoked: usize) {
+        round.set_enrolled(
+            ((self.registry.enrolled() + revoked) as u32).max(round.plan().clients()),
+        );
+        // Those that it waits for go last, or it would fix its roster with the others still on it.
+        let mut news = news.to_vec();
+        news.sort_by_key(|&client| Reverse(round.return_in(client).unwrap_or(Duration::MAX)));
+        news.into_iter().for_each(|client| round.revoke(client, now));
     }
 
     fn spawn_driver(self: &Arc<Self>, session: Arc<Session>) {
@@ -375,18 +319,6 @@ impl Hub {
     pub(super) async fn join_drivers(&self) {
         let mut drivers = std::mem::take(&mut *lock(&self.drivers));
         while drivers.join_next().await.is_some() {}
-    }
-}
-
-/// Lowers the size of frame that a request asks for to the server's own limit.
-fn narrow(frame: Vec<u8>, most: usize) -> Vec<u8> {
-    match Request::parse(&frame) {
-        Ok(request) if usize::from(request.frame) > most => {
-            let mut narrowed = vec![0; frame.len()];
-            Request { frame: most as u16, ..request }.emit(&mut narrowed);
-            narrowed
-        }
-        _ => frame,
     }
 }
 

@@ -3,8 +3,8 @@
 //! | layer | modules | job |
 //! |---|---|---|
 //! | disk | `directory`, `store`, `staging`, `registry` | keys, the database, each round's files, who is enrolled |
-//! | round | `clock`, `session`, `driver` | one round, whose news leaves only once it is durable |
-//! | hub | `hub`, `operator`, `request`, `seating`, `deadlines`, `sleep` | all rounds, and what can be asked of them |
+//! | round | `clock`, `detour`, `session`, `driver` | one round, whose news leaves only once it is durable |
+//! | hub | `hub`, `answer`, `operator`, `request`, `seating`, `deadlines`, `sleep` | all rounds, and what can be asked of them |
 //! | reports | `status`, `attendance`, `advice`, `metrics` | what the operator is told |
 //! | ports | `gate`, `connection`, `http` | who is connected; Noise for clients, HTTP for the operator |
 //!
@@ -13,11 +13,13 @@
 
 mod access;
 mod advice;
+mod answer;
 mod attendance;
 mod clock;
 mod connection;
 mod credentials;
 mod deadlines;
+mod detour;
 mod directory;
 mod driver;
 mod error;

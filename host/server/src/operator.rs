@@ -18,7 +18,6 @@ use super::{
     store::Record,
 };
 use crate::outcome::{Lend, collect};
-use crate::staging::Files;
 use ringsum_tensors::update::Aggregate;
 
 impl Hub {
@@ -38,6 +37,7 @@ impl Hub {
         blocking(move || {
             hub.registry.enroll(members)?;
             info!(count, "enrolled");
+            let _opening = lock(&hub.opening);
             hub.reconcile(&[]);
             Ok(())
         })
@@ -60,6 +60,8 @@ impl Hub {
                 info!(client = hub.registry.name(client), "revoked");
                 hub.gate.dismiss(client);
             }
+            // A round that is being opened or restored must hear of this too.
+            let _opening = lock(&hub.opening);
             hub.reconcile(&revoked);
             Ok(())
         })
@@ -291,16 +293,5 @@ impl Hub {
         text.labelled("round_phase", "1 for the newest round's phase.", "phase", phases);
         self.metrics.write(&mut text);
         text.0
-    }
-}
-
-impl Lend for Session {
-    type Staging = Files;
-
-    fn lend<T>(
-        &self,
-        work: impl FnOnce(&Round, &Files) -> Result<T, ringsum_aggregator::Error>,
-    ) -> Result<T, Error> {
-        self.with(|round, _| work(round, &self.files))?.0.map_err(|error| self.files.blame(error))
     }
 }

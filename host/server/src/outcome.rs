@@ -18,10 +18,10 @@ pub trait Lend {
     /// The round's staging.
     type Staging: Staging;
 
-    /// Lets `work` read the round.
+    /// Lets `work` read the round. It may be called again, after a wait for the disk.
     fn lend<T>(
         &self,
-        work: impl FnOnce(&Round, &Self::Staging) -> Result<T, aggregator::Error>,
+        work: impl FnMut(&Round, &Self::Staging) -> Result<T, aggregator::Error>,
     ) -> Result<T, Error>;
 }
 
@@ -30,7 +30,7 @@ impl<S: Staging> Lend for (&Round, &S) {
 
     fn lend<T>(
         &self,
-        work: impl FnOnce(&Round, &S) -> Result<T, aggregator::Error>,
+        mut work: impl FnMut(&Round, &S) -> Result<T, aggregator::Error>,
     ) -> Result<T, Error> {
         work(self.0, self.1).map_err(|error| Error::Conflict(error.to_string()))
     }

@@ -3,12 +3,12 @@
 //! Whoever touches the round gets a [`Ticket`]: the length of its journal just then. Nothing learnt
 //! from the round may leave before [`Session::durable`] has passed that ticket. One committer
 //! syncs the staging and stores the journal, outside the round's lock, so one sync serves everyone
-//! who waits.
+//! who waits. The staging is read and written outside that lock too, by a [`Detour`].
 
 use std::{
     mem,
     path::Path,
-    sync::{Mutex, MutexGuard},
+    sync::{Arc, Mutex, MutexGuard, atomic::AtomicUsize},
     time::{Duration, Instant},
 };
 
@@ -19,8 +19,10 @@ use tracing::warn;
 use super::{
     Error,
     clock::Clock,
+    detour::Detour,
     directory::fresh_secret,
     findings::Noted,
+    outcome::Lend,
     staging::{self, Files},
     store::{Record, Store},
 };
@@ -29,6 +31,14 @@ use super::{
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 #[must_use = "wait for it with `Session::durable`"]
 pub(super) struct Ticket(usize);
+
+impl Ticket {
+    /// For what was learnt from no round.
+    pub const NONE: Self = Self(0);
+}
+
+/// What a call that uses the staging gave, and the ticket for it.
+pub(super) type Staged<T> = (Result<T, aggregator::Error>, Ticket);
 
 /// What the disk holds.
 #[derive(Clone, Copy)]
@@ -40,7 +50,9 @@ struct Stored {
 pub(super) struct Session {
     pub number: u64,
     pub record: Record,
-    pub files: Files,
+    pub files: Arc<Files>,
+    /// How many revoked clients the round counts as having answered.
+    pub revoked: AtomicUsize,
     pub noted: Noted,
     /// Wakes the committer.
     pub work: Notify,
@@ -73,13 +85,14 @@ impl Session {
         begin().or_else(|error| staging::remove(dir, number).and(Err(error)))
     }
 
-    /// Takes a round up where the disk has it. `resume` has it before anything is stored.
+    /// Takes a round up where the disk has it. `resume` has it before anything is stored, and
+    /// says how many clients it revoked.
     pub fn restore(
         number: u64,
         record: Record,
         dir: &Path,
         store: &Store,
-        resume: impl FnOnce(&mut Round, Duration),
+        resume: impl FnOnce(&mut Round, Duration) -> usize,
     ) -> Result<Self, Error> {
         let files = Files::open(dir, number)?;
         files.forget_cache();
@@ -88,8 +101,8 @@ impl Session {
             aggregator::Error::Journal(_) => Error::NotFound(format!("round {number}: {error}")),
             other => files.blame(other),
         })?;
-        resume(&mut round, Duration::ZERO);
-        let session = Self::new(round, record, files);
+        let revoked = resume(&mut round, Duration::ZERO).into();
+        let session = Self { revoked, ..Self::new(round, record, files) };
         session.commit(store)?;
         Ok(session)
     }
@@ -99,7 +112,8 @@ impl Session {
         Self {
             number: round.spec().number,
             record,
-            files,
+            files: Arc::new(files),
+            revoked: AtomicUsize::new(0),
             noted: Noted::default(),
             work: Notify::new(),
             state: Mutex::new(State {
@@ -125,6 +139,31 @@ impl Session {
             self.work.notify_one();
         }
         Ok((value, Ticket(round.journal_len())))
+    }
+
+    /// Lets `work` use the round and its staging. It is called again after each wait for the disk.
+    pub fn with_staging<T>(
+        &self,
+        mut work: impl FnMut(&mut Round, Duration, &Detour) -> Result<T, aggregator::Error>,
+    ) -> Result<Staged<T>, Error> {
+        let detour = Detour::new(self.files.clone());
+        loop {
+            let staged = self.with(|round, now| work(round, now, &detour))?;
+            if !detour.is_wanted() {
+                return Ok(staged);
+            }
+            detour.run();
+        }
+    }
+
+    /// The same, but `None` in place of waiting.
+    pub fn without_waiting<T>(
+        &self,
+        work: impl FnOnce(&mut Round, Duration, &Detour) -> Result<T, aggregator::Error>,
+    ) -> Result<Option<Staged<T>>, Error> {
+        let detour = Detour::new(self.files.clone());
+        let staged = self.with(|round, now| work(round, now, &detour))?;
+        Ok((!detour.is_wanted()).then_some(staged))
     }
 
     /// Waits until the disk holds all that the ticket's holder has seen.
@@ -181,7 +220,7 @@ impl Session {
 
     /// Refuses all further use, and releases those who wait.
     pub fn fail(&self, error: Error) {
-        // Under the lock, so that no frame is still being staged when the round is restored.
+        // Under the lock, so that no write begins after this. Those under way are among the claims.
         let _state = self.state.lock();
         self.stored.send_modify(|stored| *stored = Err(error));
     }
@@ -205,5 +244,17 @@ impl Session {
             Error::Storage(format!("round {} failed in memory and will be restored", self.number))
         })?;
         self.stored_phase().map(|_| state)
+    }
+}
+
+impl Lend for Session {
+    type Staging = Detour;
+
+    fn lend<T>(
+        &self,
+        mut work: impl FnMut(&Round, &Detour) -> Result<T, aggregator::Error>,
+    ) -> Result<T, Error> {
+        let (lent, _) = self.with_staging(|round, _, staging| work(round, staging))?;
+        lent.map_err(|error| self.files.blame(error))
     }
 }

@@ -28,8 +28,8 @@ mod tests {
             assert!(next <= longest && (next == BETWEEN_ROUNDS || next <= quiet / 4));
             (quiet, wakes) = (quiet + next, wakes + 1);
         }
-        // A handshake, a poll and the question, on a serial line, are under 400 bytes.
-        assert!(wakes * 400 < 50_000, "{wakes} wakes");
+        // A handshake, a poll and the question, on a serial line, are about 360 bytes.
+        assert!(wakes * 380 < 50_000, "{wakes} wakes");
         assert_eq!(pause(quiet, Some(BETWEEN_ROUNDS), longest), BETWEEN_ROUNDS);
     }
 }

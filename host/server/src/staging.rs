@@ -4,14 +4,17 @@ use std::{
     fmt::Display,
     fs::{self, File},
     io,
+    ops::Range,
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
-    sync::atomic::{AtomicBool, Ordering},
+    sync::{
+        Condvar, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, Ordering},
+    },
 };
 
 use ringsum_aggregator::{Area, Staging};
-use ringsum_service::disk::sync_directory;
-use ringsum_service::disk::{forget_cache, open_private};
+use ringsum_service::disk::{forget_cache, open_private, sync_directory};
 use rustix::{
     fs::{FallocateFlags, fallocate},
     io::Errno,
@@ -41,6 +44,7 @@ impl Name {
 pub(super) struct Files {
     uploads: Part,
     result: Part,
+    pub claims: Claims,
 }
 
 struct Part {
@@ -57,18 +61,33 @@ impl Files {
         let uploads = Part::create(path(Area::Uploads), uploads)?;
         let result = Part::create(path(Area::Result), result)?;
         sync_directory(dir).map_err(|e| Error::io("write", dir, &e))?;
-        Ok(Self { uploads, result })
+        Ok(Self { uploads, result, claims: Claims::default() })
     }
 
     /// Opens whichever of the files exist.
     pub fn open(dir: &Path, round: u64) -> Result<Self, Error> {
         let [uploads, result] = Name::both(round).map(|name| Part::open(name.path(dir)));
-        Ok(Self { uploads: uploads?, result: result? })
+        Ok(Self { uploads: uploads?, result: result?, claims: Claims::default() })
     }
 
     /// Has the next reads come from the disk, whatever a failed sync has left in memory.
     pub fn forget_cache(&self) {
         [&self.uploads, &self.result].iter().flat_map(|part| &part.file).for_each(forget_cache);
+    }
+
+    /// Fills `bytes` if the kernel has them all at hand, and never waits for the disk.
+    #[cfg(target_os = "linux")]
+    pub fn read_cached(&self, area: Area, offset: u64, bytes: &mut [u8]) -> bool {
+        use rustix::io::{ReadWriteFlags, preadv2};
+        let (len, into) = (bytes.len(), &mut [io::IoSliceMut::new(bytes)]);
+        let file = self.part(area).file.as_ref();
+        file.is_some_and(|file| preadv2(file, into, offset, ReadWriteFlags::NOWAIT) == Ok(len))
+    }
+
+    /// Other systems cannot tell what they have at hand.
+    #[cfg(not(target_os = "linux"))]
+    pub fn read_cached(&self, _: Area, _: u64, _: &mut [u8]) -> bool {
+        false
     }
 
     /// Makes every write so far durable.
@@ -177,4 +196,49 @@ pub(super) fn list(dir: &Path) -> Result<Vec<Name>, Error> {
 /// Deletes a round's files.
 pub(super) fn remove(dir: &Path, round: u64) -> Result<(), Error> {
     Name::both(round).into_iter().try_for_each(|name| remove_if_present(&name.path(dir)))
+}
+
+/// Some bytes of an area.
+pub(super) type Place = (Area, Range<u64>);
+
+/// The places that are being written outside the round's lock. Each stays claimed until the round
+/// has heard of it, so a slow write never lands on top of a later one.
+#[derive(Default)]
+pub(super) struct Claims {
+    held: Mutex<Vec<Place>>,
+    freed: Condvar,
+}
+
+impl Claims {
+    /// Claims a place, unless part of it is claimed.
+    pub fn take(&self, place: &Place) -> bool {
+        let mut held = self.held();
+        let is_free = !overlaps(&held, place);
+        held.extend(is_free.then(|| place.clone()));
+        is_free
+    }
+
+    pub fn release(&self, place: &Place) {
+        self.held().retain(|other| other != place);
+        self.freed.notify_all();
+    }
+
+    /// Waits until no part of a place is claimed.
+    pub fn wait_for(&self, place: &Place) {
+        drop(self.freed.wait_while(self.held(), |held| overlaps(held, place)));
+    }
+
+    /// Waits for every write that is under way.
+    pub fn drain(&self) {
+        drop(self.freed.wait_while(self.held(), |held| !held.is_empty()));
+    }
+
+    fn held(&self) -> MutexGuard<'_, Vec<Place>> {
+        self.held.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn overlaps(held: &[Place], (area, range): &Place) -> bool {
+    held.iter()
+        .any(|other| other.0 == *area && other.1.start < range.end && range.start < other.1.end)
 }

@@ -261,8 +261,8 @@ fn a_sleeper_stays_online_and_the_next_round_waits_for_it() {
 
 #[test]
 fn a_revoked_update_counts_only_if_the_roster_was_fixed() {
-    let mut served = Served::new(10);
-    let mut peers = Peer::all(&served, 10);
+    let mut served = Served::new(17);
+    let mut peers = Peer::all(&served, 17);
     served.remote().open(&Counts::request(), &[]).unwrap();
     reach(&served, &mut peers, Phase::Upload);
     answer(&served, &mut peers[..3]);
@@ -270,15 +270,18 @@ fn a_revoked_update_counts_only_if_the_roster_was_fixed() {
     served.process.kill();
     served.run("revoke c-1");
     served.restart();
-    answer(&served, &mut peers[3..]);
+    answer(&served, &mut peers[3..15]);
+    answer(&served, &mut peers[16..]);
+    // The round waits only for the first of these, and must not go on with the second.
+    served.run("revoke c-15 c-16");
     served.run("revoke c-2");
-    complete(&served, &mut peers[3..]);
-    assert_eq!(sums(&served, 1), Counts::sum(2..10));
+    complete(&served, &mut peers[3..15]);
+    assert_eq!(sums(&served, 1), Counts::sum(2..15));
     let status = served.run("round status").0;
     for line in [
-        "c-0  lost in upload: it was revoked\n",
-        "c-1  lost in upload: it was revoked\n",
-        "c-2  lost in finish, after its upload: it was revoked; its update counts\n",
+        "c-0   lost in upload: it was revoked\n",
+        "c-1   lost in upload: it was revoked\n",
+        "c-2   lost in finish, after its upload: it was revoked; its update counts\n",
     ] {
         assert!(status.contains(line), "{status}");
     }
