@@ -21,7 +21,8 @@ Examples:
 
 The client waits for a round, and reconnects if the server goes away. If it is stopped in
 mid-round, the same command goes on where it was. It fails unless every round gave it a result.
-Unless --rounds is 1, it leaves a round whose training fails, tells the server, and goes on.";
+Unless --rounds is 1, it leaves a round whose training fails, tells the server, and goes on.
+In a trustee round it is done once its upload is stored, unless it has --out.";
 
 /// Take part in rounds from this host
 #[derive(Debug, clap::Args)]
@@ -29,7 +30,7 @@ Unless --rounds is 1, it leaves a round whose training fails, tells the server, 
 pub struct Args {
     /// The update; it is read anew in each round
     file: PathBuf,
-    /// The file that `ringsum enroll` wrote
+    /// The file that `ringsum enroll` or `ringsum provision` wrote
     #[arg(long, value_name = "FILE")]
     credential: PathBuf,
     /// Where the aggregator listens for clients
@@ -113,6 +114,8 @@ struct Report {
     /// The last round.
     round: u64,
     delivered: u64,
+    /// Trustee rounds whose result was not waited for.
+    uploaded: u64,
     missed: u64,
     clipped: u64,
     upload_bytes: u64,
@@ -143,6 +146,12 @@ async fn rounds(args: &Args, worker: &mut Worker, screen: &MultiProgress) -> any
                 eprintln!("round {round}: done");
                 report.clipped += clipped;
                 report.delivered += 1;
+                (round, None)
+            }
+            Turn::Uploaded { round, clipped } => {
+                eprintln!("round {round}: uploaded");
+                report.clipped += clipped;
+                report.uploaded += 1;
                 (round, None)
             }
             Turn::Weightless { round } => {

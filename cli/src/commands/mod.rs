@@ -16,6 +16,7 @@ mod serve;
 mod signals;
 mod simulate;
 mod target;
+mod trustee;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -44,6 +45,7 @@ enum Command {
     Round(round::Args),
     Client(client::Args),
     Bridge(bridge::Args),
+    Trustee(trustee::Args),
     Completions(completions::Args),
 }
 
@@ -60,6 +62,7 @@ impl Cli {
             Command::Round(args) => round::run(args),
             Command::Client(args) => client::run(args),
             Command::Bridge(args) => bridge::run(args),
+            Command::Trustee(args) => trustee::run(args),
             Command::Completions(args) => completions::run(args),
         }
     }

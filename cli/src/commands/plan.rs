@@ -76,12 +76,17 @@ pub(super) fn describe(parameters: &Parameters, f: &mut fmt::Formatter<'_>) -> f
     let clip = if (1e-6..1e9).contains(clip) { clip.to_string() } else { format!("{clip:e}") };
     writeln!(f, "round        {clients} clients, {values} values of {bits} bits, clip ±{clip}")?;
     writeln!(f, "parameters   {scheme}, n = {n}, q of {q_bits} bits in {limbs} limb{plural}")?;
+    let Parameters { colluders, trustees, .. } = parameters;
+    if *trustees > 0 {
+        writeln!(f, "protocol     trustee, one upload and a ticket for {trustees} trustee(s)")?;
+        return writeln!(
+            f,
+            "privacy      it takes the server and every trustee, or the server and {colluders} \
+             clients, to read an update"
+        );
+    }
     writeln!(f, "protocol     {protocol}, {neighbours} neighbours, threshold {threshold}")?;
-    writeln!(
-        f,
-        "privacy      it takes the server and {} clients to read an update",
-        parameters.colluders
-    )
+    writeln!(f, "privacy      it takes the server and {colluders} clients to read an update")
 }
 
 #[derive(Debug, Serialize)]

@@ -51,6 +51,8 @@ fn the_colluders_are_counted_and_a_weak_graph_is_warned_of() {
 fn what_cannot_be_planned_says_what_to_change() {
     let scratch = Scratch::new();
     for (options, expected) in [
+        ("--clients 32 --trustees 2", "needs --policy trustee"),
+        ("--clients 32 --policy trustee --trustees 5", "1 to 4 trustees"),
         ("--clients 2", "at least 3 clients"),
         ("--clients 32 --bits 96", "lower --bits"),
         ("--clients 32 --preset paper-1 --bits 17", "holds 16 bits"),

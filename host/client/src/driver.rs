@@ -80,6 +80,12 @@ pub enum Ending {
         /// How it ended.
         outcome: Outcome,
     },
+    /// The aggregator has stored the update of a trustee round, from this run or an earlier one. The
+    /// next call waits for the result, unless the client is [withdrawn](HostClient::withdraw).
+    Uploaded {
+        /// The round's number.
+        round: u64,
+    },
     /// The client fell silent, as [`HostOptions::silent_before`] or its observer asked.
     Silent,
 }
@@ -222,6 +228,7 @@ impl<C: Participant> HostClient<C> {
                     continue;
                 }
                 Progress::Done { round, outcome } => return Ok(Ending::Done { round, outcome }),
+                Progress::Uploaded { round } => return Ok(Ending::Uploaded { round }),
                 _ => {
                     sleep((worked.elapsed() / 20).clamp(NAP[0], NAP[1])).await;
                     continue;
@@ -247,6 +254,8 @@ impl<C: Participant> HostClient<C> {
                 backoff = Backoff::default();
             }
             if let Some((round, phase)) = task(&reply) {
+                // A trustee round has no joining: its invitation asks for the upload.
+                let phase = if C::USES_TRUSTEES { phase.max(Phase::Upload) } else { phase };
                 if route.options.silent_before.is_some_and(|silent| phase >= silent) {
                     route.link = None;
                     return Ok(Ending::Silent);
@@ -339,7 +348,7 @@ fn task(reply: &[u8]) -> Option<(u64, Phase)> {
     let phase = match task.doc {
         Doc::Keys => Phase::Join,
         Doc::Shares => Phase::Cohort,
-        Doc::Upload => Phase::Upload,
+        Doc::Ticket | Doc::Upload => Phase::Upload,
         Doc::Unmask | Doc::Finish => Phase::Finish,
         Doc::Recover => Phase::Recover,
         Doc::Wrap | Doc::Seal => Phase::Seal,

@@ -98,6 +98,10 @@ impl Supplier for Files {
         self.recipe.no_repeats
     }
 
+    fn awaits_result(&self) -> bool {
+        self.recipe.result.is_some()
+    }
+
     /// Refuses at once a file that no round could take, unless training is yet to write it.
     fn start(&mut self, state: &Path, warn: &mut Warn) -> anyhow::Result<()> {
         self.trained = state.with_extension("trained");

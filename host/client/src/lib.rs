@@ -5,7 +5,7 @@
 //! | network | `backoff`, `patience`, `link`, `driver` | [`HostClient`] carries any client's frames, and reconnects |
 //! | updates | `supplier`, `history`, `source` | a [`Supplier`]'s updates, each checked before it leaves |
 //! | files | `trainer`, `report`, `files` | [`Files`] is one, whose command writes an update anew in each round |
-//! | rounds | `worker` | [`Worker`] joins these, with its state on disk, as `ringsum client` |
+//! | rounds | `turn`, `uploader`, `worker` | [`Worker`] joins these, with its state on disk, as `ringsum client` |
 //!
 //! [`bridge`] carries a board's frames. Nothing here prints. This crate serves the `ringsum` command,
 //! and is not a stable interface.
@@ -21,10 +21,13 @@ mod report;
 mod source;
 mod supplier;
 mod trainer;
+mod turn;
+mod uploader;
 mod worker;
 
 pub use driver::{Ending, Error, Event, HostClient, HostOptions, settings, workspace};
 pub use files::{Files, Recipe};
 pub use link::{LinkError, Traffic};
 pub use supplier::{Supplier, Warn};
-pub use worker::{Setup, Turn, Worker};
+pub use turn::Turn;
+pub use worker::{Setup, Worker};

@@ -83,6 +83,16 @@ impl Source {
         self.stage >= Stage::Joined
     }
 
+    /// Whether this run has made an update that may leave.
+    pub fn has_update(&self) -> bool {
+        self.stage == Stage::Noted
+    }
+
+    /// Gives the user a warning.
+    pub fn warn(&mut self, warning: &str) {
+        (self.warn)(warning);
+    }
+
     /// Ends the round: gives how many values it clipped, or why it failed.
     pub fn finish(&mut self) -> anyhow::Result<u64> {
         let clipped = self.update.clipped();

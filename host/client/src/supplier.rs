@@ -20,6 +20,11 @@ pub trait Supplier: Send {
         false
     }
 
+    /// Whether to wait for the result of a trustee round, in which nothing is owed after the upload.
+    fn awaits_result(&self) -> bool {
+        true
+    }
+
     /// Called once. `state` with any other extension names a file that is this client's own.
     fn start(&mut self, _state: &Path, _warn: &mut Warn) -> anyhow::Result<()> {
         Ok(())

@@ -3,14 +3,14 @@
 use std::{
     fs::File,
     io::Read,
-    ops::ControlFlow,
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use ringsum_client::{
-    self as protocol, Client, FileFlash, MemoryFlash, Outcome, Participant, Reason, Settings,
-    credential::Credential,
+    Client, FileFlash, MemoryFlash, Settings,
+    credential::{self, Credential},
+    trustee,
 };
 use ringsum_service::disk;
 use zeroize::Zeroizing;
@@ -21,6 +21,8 @@ use crate::{
     link::Traffic,
     source::Source,
     supplier::{Supplier, Warn},
+    turn::{self, Turn},
+    uploader::Uploader,
 };
 
 /// Pages of 4 KiB: the oracle's, a standing cohort's at its largest, and the most for pads.
@@ -47,40 +49,19 @@ pub struct Setup {
     pub keep_seat: bool,
 }
 
-/// What came of one round.
-#[derive(Debug)]
-pub enum Turn {
-    /// The update is in the sum, and any result is saved.
-    Delivered {
-        /// The round's number.
-        round: u64,
-        /// How many of its values were beyond the clip.
-        clipped: u64,
-    },
-    /// The round was under way before the worker came.
-    Late {
-        /// The round's number.
-        round: u64,
-    },
-    /// The weight was 0, so nothing was sent, and no result comes.
-    Weightless {
-        /// The round's number.
-        round: u64,
-    },
-    /// There is no result.
-    Missed {
-        /// The round's number.
-        round: u64,
-        /// Why, as a sentence for the user.
-        why: String,
-    },
-}
-
 /// A client that takes part in rounds one after another.
 pub struct Worker {
-    host: HostClient<Client<FileFlash, Vec<u32>, Source, MemoryFlash, FileFlash>>,
+    client: Keyed,
     keep_seat: bool,
 }
+
+/// The credential decides which rounds a worker joins (rule 13).
+enum Keyed {
+    ByNeighbours(Box<HostClient<Neighbour>>),
+    ByTrustees(Box<Uploader>),
+}
+
+type Neighbour = Client<FileFlash, Vec<u32>, Source, MemoryFlash, FileFlash>;
 
 impl Worker {
     /// Reads the credential, and takes its state. Nothing is sent before [`Self::round`].
@@ -92,89 +73,65 @@ impl Worker {
         let Setup { server, credential: path, state_dir, settings, options, keep_seat } = setup;
         let unusable = || format!("cannot use the credential {path:?}");
         let stored = read_secret(&path).with_context(unusable)?;
-        let credential = Credential::parse(&stored).with_context(unusable)?;
+        let (credential, pinned) = match trustee::Credential::parse(&stored) {
+            Err(credential::Error::NoTrustees) => Credential::parse(&stored).map(|own| (own, None)),
+            pinned => pinned.map(|pinned| (pinned.channel(), Some(pinned))),
+        }
+        .with_context(unusable)?;
 
         // Named after the key too, so that a new credential never meets an old one's round numbers.
         let directory = state_dir.as_deref().or(path.parent()).unwrap_or(Path::new(""));
-        let state = |extension: &str| {
-            let mut name = path.file_stem().unwrap_or_default().to_owned();
-            name.push(format!(".{}.{extension}", hex::encode(&credential.public_key()[..4])));
-            directory.join(name)
-        };
-        let flash = |extension, pages| {
-            let path = state(extension);
-            disk::create_directory(directory)
-                .and_then(|()| FileFlash::open(&path, pages))
-                .with_context(|| format!("cannot keep the state in {path:?}"))
-        };
+        let mut name = path.file_stem().unwrap_or_default().to_owned();
+        name.push(format!(".{}.state", hex::encode(&credential.public_key()[..4])));
+        let state = directory.join(name);
+        let unkept = || format!("cannot keep the state in {state:?}");
+
         let pads = MemoryFlash::new(if supplier.precompute() { PAD_PAGES } else { 0 });
-        let history = History::new(state("sent"), &stored);
-        let source =
-            Source::new(Box::new(supplier), settings.clamp, &state("state"), history, warn)?;
-        let client = Client::new(flash("state", ORACLE_PAGES)?, workspace(), source, settings)?
-            .with_pads(pads)
-            .with_standing(flash("standing", STANDING_PAGES)?);
-        Ok(Self { host: HostClient::new(server, credential, client, options), keep_seat })
+        let (awaits_result, clamp) = (supplier.awaits_result(), settings.clamp || pinned.is_some());
+        let history = History::new(state.with_extension("sent"), &stored);
+        let source = Source::new(Box::new(supplier), clamp, &state, history, warn)?;
+        disk::create_directory(directory).with_context(unkept)?;
+        let client = if let Some(pinned) = pinned {
+            let client = trustee::Client::new(pinned, workspace(), source, settings).with_ml_kem();
+            let host = |client| HostClient::new(server, credential, client, options);
+            let uploader =
+                Uploader::open(client, host, &state, awaits_result).with_context(unkept)?;
+            Keyed::ByTrustees(Box::new(uploader))
+        } else {
+            let flash = |extension, pages| {
+                FileFlash::open(state.with_extension(extension), pages).with_context(unkept)
+            };
+            let client = Client::new(flash("state", ORACLE_PAGES)?, workspace(), source, settings)?
+                .with_pads(pads)
+                .with_standing(flash("standing", STANDING_PAGES)?);
+            Keyed::ByNeighbours(Box::new(HostClient::new(server, credential, client, options)))
+        };
+        Ok(Self { client, keep_seat })
     }
 
     /// Waits for a round, or resumes the one on disk, and takes part. After an error the state is
     /// kept, and a new worker goes on with the round.
-    pub async fn round(&mut self, observe: impl FnMut(Event<'_>)) -> anyhow::Result<Turn> {
-        take_turn(&mut self.host, self.keep_seat, observe).await
+    pub async fn round(&mut self, mut observe: impl FnMut(Event<'_>)) -> anyhow::Result<Turn> {
+        match &mut self.client {
+            Keyed::ByTrustees(uploader) => uploader.round(self.keep_seat, observe).await,
+            Keyed::ByNeighbours(host) => {
+                match turn::play(host, self.keep_seat, &mut observe).await? {
+                    Ending::Done { round, outcome } => {
+                        Ok(turn::conclude(host.app_mut(), round, outcome))
+                    }
+                    _ => turn::stop(host.app_mut()),
+                }
+            }
+        }
     }
 
     /// The bytes that have crossed the socket.
     pub fn traffic(&self) -> Traffic {
-        self.host.traffic()
+        match &self.client {
+            Keyed::ByNeighbours(host) => host.traffic(),
+            Keyed::ByTrustees(uploader) => uploader.traffic(),
+        }
     }
-}
-
-async fn take_turn<C: Participant<App = Source>>(
-    host: &mut HostClient<C>,
-    keep_seat: bool,
-    mut observe: impl FnMut(Event<'_>),
-) -> anyhow::Result<Turn> {
-    let mut leaving = false;
-    let (round, outcome) = loop {
-        let ending = host.round_with(|event, source| {
-            observe(event);
-            let is_stuck = source.failure().is_some() && !leaving;
-            if is_stuck { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        });
-        if let Ending::Done { round, outcome } = ending.await? {
-            break (round, outcome);
-        }
-        // A next run would send the same repeat, so there is no seat to keep for it.
-        let may_leave =
-            |&reason: &Reason| !(keep_seat && host.app().has_joined()) || reason == Reason::Repeat;
-        match host.app().failure().and_then(|failure| failure.reason).filter(may_leave) {
-            Some(reason) => host.withdraw(reason),
-            None => {
-                let cause = host.app_mut().finish().err().context("the client fell silent")?;
-                bail!("{cause:#}; once that is mended, the same command goes on with the round");
-            }
-        }
-        leaving = true;
-    };
-    let joined = host.app().has_joined();
-    let why = match (outcome, host.app_mut().finish()) {
-        (Outcome::Delivered, Ok(clipped)) => return Ok(Turn::Delivered { round, clipped }),
-        (Outcome::Ended(protocol::Ending::Closed), _) => return Ok(Turn::Late { round }),
-        (Outcome::Left(Reason::NoWeight), _) => return Ok(Turn::Weightless { round }),
-        (Outcome::Delivered, Err(cause)) => format!("no result from round {round}: {cause:#}"),
-        (_, Err(cause)) if joined => format!("left round {round}: {cause:#}"),
-        (_, Err(cause)) => format!("declined round {round}: {cause:#}"),
-        (Outcome::Left(reason @ Reason::StateLost), _) => format!(
-            "left round {round}: {reason}; either its state was deleted, or another client is \
-             using this credential"
-        ),
-        (Outcome::Left(reason), _) => format!("left round {round}: {reason}"),
-        (Outcome::Ended(ending), _) => format!(
-            "no result from round {round}: {ending}; the operator's `ringsum round status {round}` \
-             says more"
-        ),
-    };
-    Ok(Turn::Missed { round, why })
 }
 
 fn read_secret(path: &Path) -> std::io::Result<Zeroizing<Vec<u8>>> {

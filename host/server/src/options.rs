@@ -55,6 +55,11 @@ pub struct RoundOptions {
     #[arg(long)]
     pub policy: Option<Policy>,
 
+    /// Under trustee, how many there are, from 1 to 4 [default: 1, or all that the server has]
+    #[arg(long, value_name = "N")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trustees: Option<u8>,
+
     /// What a client sends once it is on the roster [default: share]
     #[arg(long)]
     pub finish: Option<Finish>,
@@ -94,7 +99,9 @@ impl RoundOptions {
         options.policy = self.policy.map_or(options.policy, |policy| match policy {
             Policy::Strict => aggregator::Policy::Strict,
             Policy::Resilient => aggregator::Policy::Resilient,
+            Policy::Trustee => aggregator::Policy::Trustee,
         });
+        options.trustees = self.trustees.unwrap_or(options.trustees);
         options.finish = self.finish.map_or(options.finish, |finish| match finish {
             Finish::Share => aggregator::Finish::Share,
             Finish::Key => aggregator::Finish::Key,
@@ -169,6 +176,8 @@ pub enum Policy {
     Strict,
     /// Private against the corrupt fraction; survives losses in every phase
     Resilient,
+    /// Private against a server that cheats, while one trustee is honest; a client uploads once
+    Trustee,
 }
 
 /// What a client sends once it is on the roster.

@@ -97,10 +97,10 @@ impl Planned {
             primes: plan.primes().into(),
             bits: plan.bits(),
             clip: self.options.clip,
-            policy: if plan.policy() == aggregator::Policy::Strict {
-                Policy::Strict
-            } else {
-                Policy::Resilient
+            policy: match plan.policy() {
+                aggregator::Policy::Strict => Policy::Strict,
+                aggregator::Policy::Trustee => Policy::Trustee,
+                _ => Policy::Resilient,
             },
             finish: if plan.finish() == aggregator::Finish::Share {
                 Finish::Share
@@ -110,6 +110,7 @@ impl Planned {
             neighbours: plan.neighbours(),
             threshold: plan.threshold(),
             colluders: plan.colluders(),
+            trustees: plan.trustees(),
         }
     }
 
@@ -133,6 +134,9 @@ impl Planned {
 }
 
 fn check(round: &RoundOptions, Subject { metrics, config, .. }: Subject) -> Result<(), Error> {
+    if round.trustees.is_some() && round.policy != Some(Policy::Trustee) {
+        return Err(invalid("--trustees needs --policy trustee"));
+    }
     if round.deltas && round.sum {
         return Err(invalid("--deltas adds a mean to the model; leave out --sum"));
     }
@@ -263,6 +267,7 @@ pub struct Parameters {
     pub neighbours: u32,
     pub threshold: u32,
     pub colluders: u32,
+    pub trustees: usize,
 }
 
 /// What `plan` reports.

@@ -32,6 +32,7 @@ async fn round(request: RoundRequest, silences: &[Option<Phase>]) -> (RoundStatu
                     return Some(host.app().result.clone());
                 }
                 Ending::Done { .. } => {}
+                Ending::Uploaded { .. } => panic!("this round has no trustees"),
                 Ending::Silent => drop(hub.expel(1, &[client.to_string()]).await.unwrap()),
             }
             None

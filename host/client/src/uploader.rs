@@ -1,0 +1,127 @@
+//! A worker's rounds under the trustee policy: one upload, and then the result only if it is wanted.
+
+use std::{
+    fs::{self, File},
+    io,
+    ops::ControlFlow,
+    path::{Path, PathBuf},
+};
+
+use anyhow::Context;
+use ringsum_client::{
+    Outcome, Reason,
+    trustee::{self, MlKem},
+};
+use ringsum_service::disk;
+
+use crate::{
+    driver::{Ending, Event, HostClient},
+    link::Traffic,
+    source::Source,
+    turn::{self, Turn},
+};
+
+/// Hosts always use ML-KEM.
+type Client = trustee::Client<Vec<u32>, Source, MlKem>;
+
+pub(crate) struct Uploader {
+    host: HostClient<Client>,
+    awaits_result: bool,
+    /// The round whose result is awaited, and the file that says so to a next run.
+    awaited: Option<u64>,
+    record: PathBuf,
+    _lock: File,
+}
+
+impl Uploader {
+    /// `state` with another extension names each of its files, none of which holds a secret.
+    pub fn open(
+        mut client: Client,
+        connect: impl FnOnce(Client) -> HostClient<Client>,
+        state: &Path,
+        awaits_result: bool,
+    ) -> io::Result<Self> {
+        let lock = disk::lock(state)?
+            .ok_or_else(|| io::Error::other("another client is using this file"))?;
+        let record = state.with_extension("awaited");
+        let noted = fs::read_to_string(&record).ok().and_then(|text| {
+            text.split(' ').next()?.parse().ok().filter(|&round| text == written(round))
+        });
+        let awaited = noted.filter(|_| awaits_result).inspect(|&round| client.await_result(round));
+        Ok(Self { host: connect(client), awaits_result, awaited, record, _lock: lock })
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        self.host.traffic()
+    }
+
+    pub async fn round(
+        &mut self,
+        keep_seat: bool,
+        mut observe: impl FnMut(Event<'_>),
+    ) -> anyhow::Result<Turn> {
+        if let Some(turn) = self.fetch(&mut observe).await? {
+            return Ok(turn);
+        }
+        let round = match turn::play(&mut self.host, keep_seat, &mut observe).await? {
+            Ending::Uploaded { round } => round,
+            Ending::Done { round, outcome } => {
+                return Ok(turn::conclude(self.host.app_mut(), round, outcome));
+            }
+            Ending::Silent => return turn::stop(self.host.app_mut()),
+        };
+        let source = self.host.app_mut();
+        if !source.has_update() {
+            source.warn(&format!(
+                "round {round} has this client's upload already, so nothing is sent"
+            ));
+        }
+        if self.awaits_result {
+            self.note(Some(round))?;
+            return self.fetch(&mut observe).await?.context("the aggregator has lost the round");
+        }
+        self.host.withdraw(Reason::Declined);
+        self.note(None)?;
+        Ok(Turn::Uploaded { round, clipped: self.host.app_mut().finish()? })
+    }
+
+    /// Waits for the result that is awaited. Gives nothing if none is, or if an earlier run's round
+    /// has ended without one.
+    async fn fetch(&mut self, observe: &mut impl FnMut(Event<'_>)) -> anyhow::Result<Option<Turn>> {
+        let Some(round) = self.awaited else { return Ok(None) };
+        let ending = self.host.round_with(|event, source| {
+            let is_over = matches!(event, Event::OldNews { .. }) || source.failure().is_some();
+            observe(event);
+            if is_over { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        });
+        let turn = match ending.await? {
+            Ending::Done { outcome, .. } => {
+                Some(turn::conclude(self.host.app_mut(), round, outcome))
+            }
+            _ => match self.host.app().failure().map(|failure| failure.reason) {
+                None => None,
+                Some(None) => return turn::stop(self.host.app_mut()),
+                Some(Some(reason)) => {
+                    self.host.withdraw(reason);
+                    Some(turn::conclude(self.host.app_mut(), round, Outcome::Left(reason)))
+                }
+            },
+        };
+        self.note(None).map(|()| turn)
+    }
+
+    fn note(&mut self, awaited: Option<u64>) -> anyhow::Result<()> {
+        self.awaited = awaited;
+        if awaited.is_none() && !self.record.exists() {
+            return Ok(());
+        }
+        let text = awaited.map(written).unwrap_or_default();
+        disk::replace(&self.record, text.as_bytes())
+            .with_context(|| format!("cannot write {:?}", self.record))
+    }
+}
+
+/// The number twice, so that damage cannot pass an older result for the awaited one.
+fn written(round: u64) -> String {
+    format!("{round} {round}\n")
+}
