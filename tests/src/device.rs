@@ -6,9 +6,10 @@ use rand::{RngExt, SeedableRng};
 use ringsum_client::internals::oracle::Oracle;
 use ringsum_client::internals::wire::{Ask, Doc, Request};
 use ringsum_client::{
-    Announcement, Application, Attachment, Clause, Client, Error, Outcome, Settings, Step,
-    workspace_words,
+    Announcement, Application, Attachment, Clause, Client, Error, Outcome, Participant, Progress,
+    Settings, Step, workspace_words,
 };
+use std::cell::Cell;
 
 /// Plaintexts to contribute, and what comes back.
 #[derive(Clone, Debug, Default)]
@@ -25,9 +26,15 @@ pub struct Update {
     pub model: Vec<u8>,
     /// The total weight and the sums received.
     pub result: (u64, Vec<i128>),
+    /// How many values, bytes and sums it has given and taken.
+    pub handled: Cell<u64>,
 }
 
 impl Update {
+    fn handle(&self, count: usize) {
+        self.handled.update(|handled| handled + count as u64);
+    }
+
     /// Draws values and a weight for a round.
     pub(crate) fn deal(&mut self, round: &Announcement, rng: &mut ChaCha8Rng) {
         let limit = round.encoding().limit();
@@ -55,6 +62,7 @@ impl Application for Update {
     }
 
     fn receive(&mut self, _: Attachment, offset: usize, bytes: &[u8]) {
+        self.handle(bytes.len());
         self.model.truncate(offset);
         self.model.extend(bytes);
     }
@@ -70,14 +78,17 @@ impl Application for Update {
     }
 
     fn values(&self, start: usize, out: &mut [i32]) {
+        self.handle(out.len());
         out.iter_mut().zip(&self.values[start..]).for_each(|(out, &value)| *out = value as i32);
     }
 
     fn wide_values(&self, start: usize, out: &mut [i128]) {
+        self.handle(out.len());
         out.copy_from_slice(&self.values[start..][..out.len()]);
     }
 
     fn sums(&mut self, _: &Announcement, total_weight: u64, start: usize, sums: &[i128]) {
+        self.handle(sums.len());
         self.result.0 = total_weight;
         self.result.1.truncate(start);
         self.result.1.extend(sums);
@@ -97,7 +108,11 @@ pub enum Turn {
     Refused(Error),
 }
 
-type Running = Client<MockFlash, Vec<u32>, Update, MockFlash, MockFlash>;
+/// The client of a device that is on.
+pub type Running = Client<MockFlash, Vec<u32>, Update, MockFlash, MockFlash>;
+
+/// Sees a client after each call, and whether it is busy. If it says no to that, the reply is lost.
+pub type Onlooker = Box<dyn FnMut(&mut Running, bool) -> bool>;
 
 /// A device. It boots when it is stepped.
 pub struct Device {
@@ -125,6 +140,8 @@ pub struct Device {
     pub outcome: Option<Outcome>,
     /// How often its power has failed in a write or an erase.
     pub power_cuts: u32,
+    /// What happens between two calls.
+    pub after_call: Option<Onlooker>,
     update: Update,
     client: Option<Box<Running>>,
     rng: ChaCha8Rng,
@@ -146,6 +163,7 @@ impl Device {
             uploaded: Default::default(),
             outcome: None,
             power_cuts: 0,
+            after_call: None,
             update: Update { weight: 1, ..Update::default() },
             client: None,
             rng: ChaCha8Rng::seed_from_u64(seed),
@@ -181,7 +199,7 @@ impl Device {
         Oracle::open(MockFlash::with(self.flash.dump(), 0)).expect("any contents open")
     }
 
-    fn try_step(&mut self, reply: Option<&[u8]>, request: &mut [u8]) -> Result<Step, Error> {
+    fn try_step(&mut self, mut reply: Option<&[u8]>, request: &mut [u8]) -> Result<Step, Error> {
         let client = match &mut self.client {
             Some(client) => client,
             none => {
@@ -192,7 +210,22 @@ impl Device {
                 none.insert(Box::new(client))
             }
         };
-        client.step(reply, request, &mut self.rng)
+        let Some(after_call) = &mut self.after_call else {
+            return client.step(reply, request, &mut self.rng);
+        };
+        loop {
+            let progress = client.advance(reply, request, &mut self.rng)?;
+            let goes_on = after_call(client, progress == Progress::Busy);
+            return Ok(match progress {
+                Progress::Busy => {
+                    reply = reply.filter(|_| goes_on);
+                    continue;
+                }
+                Progress::Send(len) => Step::Send(len),
+                Progress::Done { round, outcome } => Step::Done { round, outcome },
+                _ => Step::Wait,
+            });
+        }
     }
 
     /// Takes a reply, under audit.

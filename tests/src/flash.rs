@@ -34,6 +34,8 @@ struct Chip {
     erases: Vec<u32>,
     /// The bytes written or erased so far.
     worked: u64,
+    /// The bytes read so far.
+    read: u64,
     /// How many more before the power fails.
     budget: Option<u64>,
     is_off: bool,
@@ -94,6 +96,7 @@ impl<const PAGE: usize> MockFlash<PAGE> {
             bytes,
             erases,
             worked: 0,
+            read: 0,
             budget: None,
             is_off: false,
             worn: None,
@@ -160,6 +163,11 @@ impl<const PAGE: usize> MockFlash<PAGE> {
         self.0.borrow().worked
     }
 
+    /// The bytes read, written or erased so far.
+    pub fn accessed(&self) -> u64 {
+        self.0.borrow().read + self.worked()
+    }
+
     /// How often each page was erased.
     pub fn erases(&self) -> Vec<u32> {
         self.0.borrow().erases.clone()
@@ -198,6 +206,7 @@ impl<const PAGE: usize> ReadNorFlash for MockFlash<PAGE> {
     fn read(&mut self, offset: u32, bytes: &mut [u8]) -> Result<(), Self::Error> {
         check_read(self, offset, bytes.len()).expect("a valid read");
         assert!(bytes.as_ptr().cast::<u32>().is_aligned(), "a buffer that DMA cannot use");
+        self.0.borrow_mut().read += bytes.len() as u64;
         let (chip, range) = (self.0.borrow(), offset as usize..offset as usize + bytes.len());
         // A failed read still fills the buffer, which nobody may trust.
         bytes.copy_from_slice(&chip.bytes[range.clone()]);

@@ -8,6 +8,6 @@ mod fleet;
 pub mod trustees;
 
 pub use audit::Audit;
-pub use device::{Device, Turn, Update};
+pub use device::{Device, Running, Turn, Update};
 pub use flash::{MockFlash, Wear};
 pub use fleet::{Fleet, SHAPES, Server, data, options, task};

@@ -4,21 +4,66 @@ use super::Stop;
 use super::update::{Application, Attachment};
 use crate::arithmetic::params::STRIP;
 use crate::wire::announcement::{Announcement, Terms};
-use crate::wire::clause::Entry;
+use crate::wire::clause::{Clause, Entry};
 use crate::wire::{Batch, Doc, Malformed, Reader, Reason};
 use sha3::{Digest as _, Sha3_256};
 use zeroize::Zeroizing;
 
-/// Checks that a batch, which starts within its document, holds whole records of it. Returns whether
-/// they are the last.
-pub(super) fn ends(terms: &Terms, batch: &Batch<'_>) -> Result<bool, Malformed> {
-    let (count, left) = (u32::from(batch.count), terms.records(batch.doc) - batch.at);
-    let whole = batch.bytes.len() == count as usize * terms.record(batch.doc).len;
-    if (1..=left).contains(&count) && (whole || batch.doc == Doc::Clauses) {
-        Ok(count == left)
-    } else {
-        Err(Malformed::Field)
+/// The most strips that one call encrypts or decrypts. It divides every block.
+pub(super) const STRIPS: usize = 32;
+
+/// How many of `count` strips from `at` on to make in one call. They lie in one block.
+pub(super) fn strips(at: u32, count: usize) -> usize {
+    count.min(STRIPS - at as usize % STRIPS)
+}
+
+/// Whether a batch is of the document being fetched, and goes on where that stands.
+pub(super) fn continues(batch: &Batch<'_>, doc: Doc, next: u32) -> bool {
+    let seen = next.checked_sub(batch.at);
+    batch.doc == doc && seen.is_some_and(|seen| seen == 0 || seen < batch.count.into())
+}
+
+/// The records of a batch that one call takes in.
+pub(super) struct Piece<'a> {
+    pub batch: Batch<'a>,
+    /// Whether they end the document.
+    pub last: bool,
+    /// Whether the batch has more.
+    pub more: bool,
+}
+
+/// Checks that a batch which [continues](continues) at `next` holds whole records of its document,
+/// and cuts the piece that starts there.
+pub(super) fn piece<'a>(
+    terms: &Terms,
+    batch: Batch<'a>,
+    next: u32,
+) -> Result<Piece<'a>, Malformed> {
+    let Batch { doc, at, count, bytes } = batch;
+    let (left, len) = (terms.records(doc) - at, terms.record(doc).len);
+    let whole = bytes.len() == usize::from(count) * len || doc == Doc::Clauses;
+    if !((1..=left).contains(&count.into()) && whole) {
+        return Err(Malformed::Field);
     }
+    // Bytes are hashed, and sums converted by the application. A neighbour takes a key agreement.
+    let most = match doc {
+        Doc::Layout | Doc::Model | Doc::KemKeys => 4096,
+        Doc::Clauses | Doc::Result => 16,
+        _ => 1,
+    };
+    let seen = (next - at) as u16;
+    let end = count.min(seen.saturating_add(most));
+    let offset = |records: u16| match doc {
+        _ if records == count => bytes.len(),
+        // A clause has its kind, its length and its body. One that is cut short fails when parsed.
+        Doc::Clauses => (0..records).fold(0, |at, _| {
+            bytes.get(at + 1).map_or(at, |&len| bytes.len().min(at + 2 + usize::from(len)))
+        }),
+        _ => usize::from(records) * len,
+    };
+    let batch =
+        Batch { doc, at: next, count: end - seen, bytes: &bytes[offset(seen)..offset(end)] };
+    Ok(Piece { batch, last: u32::from(end) == left, more: end < count })
 }
 
 /// Hashes a batch of a document that the announcement commits to, and checks the hash after the last.
@@ -32,24 +77,28 @@ pub(super) fn verify(
     if last && hash.finalize_reset()[..] != *announced { Err(Reason::Corrupt) } else { Ok(()) }
 }
 
-/// Gives the application its clauses, and `own` those of the protocol.
+/// Gives the application its clauses, and `own` those of the protocol. Returns whether one of them
+/// is [`Clause::Deltas`].
 #[inline(never)]
 pub(super) fn clauses(
     app: &mut impl Application,
     terms: &Terms,
     batch: &Batch<'_>,
     mut own: impl FnMut(Entry<'_>) -> Result<(), Reason>,
-) -> Result<(), Reason> {
-    let mut r = Reader(batch.bytes);
+) -> Result<bool, Reason> {
+    let (mut r, mut deltas) = (Reader(batch.bytes), false);
     for _ in 0..batch.count {
         match Entry::parse(&mut r, terms.values).map_err(|_| Reason::BadAnnouncement)? {
             Entry::Salt(_) | Entry::Advice => {}
-            Entry::App(clause) => app.clause(clause).then_some(()).ok_or(Reason::Unsupported)?,
+            Entry::App(clause) => {
+                deltas |= matches!(clause, Clause::Deltas);
+                app.clause(clause).then_some(()).ok_or(Reason::Unsupported)?;
+            }
             Entry::Unknown => return Err(Reason::Unsupported),
             entry => own(entry)?,
         }
     }
-    r.end().map_err(|_| Reason::BadAnnouncement)
+    r.end().map(|()| deltas).map_err(|_| Reason::BadAnnouncement)
 }
 
 /// Gives the application a batch of the layout or of the model.

@@ -45,6 +45,8 @@ pub trait Participant {
     fn app(&self) -> &Self::App;
 
     /// The application, to change. If an upload has begun, a changed update ends it.
+    ///
+    /// The update is then read anew, over several calls. So do not call this after every one.
     fn app_mut(&mut self) -> &mut Self::App;
 }
 
@@ -92,6 +94,8 @@ pub enum Outcome {
 enum Stop {
     Leave(Reason),
     Fault(Error),
+    /// A piece of the work is done, and the next call goes on from there.
+    Busy,
 }
 
 impl From<Reason> for Stop {

@@ -119,7 +119,7 @@ impl Survey {
     /// Hosts take longer runs, so that Poly1305 can use its vector code.
     const BYTES: usize = if cfg!(target_os = "none") { 256 } else { 4096 };
     /// The values that one call reads.
-    const SLICE: usize = if cfg!(target_os = "none") { 1 << 11 } else { 1 << 16 };
+    const SLICE: usize = 1 << 11;
 
     /// Begins at the first value.
     pub fn new(keys: &Keys) -> Self {

@@ -50,8 +50,16 @@ struct State {
     params: Params,
     a_seed: [u8; 32],
     roots: [Factor; MAX_LIMBS],
-    /// The block whose product is in the workspace.
-    block: Option<u32>,
+    /// The block whose product is in the workspace, and how many of its limbs are.
+    block: Option<(u32, usize)>,
+    deferred: Option<Deferred>,
+}
+
+/// `λ·sk`, which the key lacks from some limb on.
+struct Deferred {
+    seed: KeySeed,
+    lambda: u32,
+    limb: usize,
 }
 
 /// A configured workspace, taken apart.
@@ -84,7 +92,8 @@ impl<W: AsMut<[u32]>> Engine<W> {
         }
         self.wipe();
         let roots = Default::default();
-        self.state = Some(State { params: *params, a_seed: *a_seed, roots, block: None });
+        self.state =
+            Some(State { params: *params, a_seed: *a_seed, roots, block: None, deferred: None });
         let Parts { state, key, tables, .. } = self.parts();
         key.fill(0);
         let table_words = tables.len() / params.primes().len();
@@ -99,9 +108,9 @@ impl<W: AsMut<[u32]>> Engine<W> {
     /// `key = 0`, and wipes every secret.
     pub fn clear_key(&mut self) {
         self.noise = Default::default();
-        if self.state.is_some() {
-            let Parts { state, key, product, .. } = self.parts();
-            state.block = None;
+        if let Some(state) = &mut self.state {
+            (state.block, state.deferred) = (None, None);
+            let Parts { key, product, .. } = self.parts();
             wipe(key);
             wipe(product);
         }
@@ -115,11 +124,20 @@ impl<W: AsMut<[u32]>> Engine<W> {
 
     /// `key += sk`, for the ternary `sk` of this seed.
     pub fn add_secret_key(&mut self, seed: &KeySeed) {
-        self.parts().update_key(|state, limb, modulus, sk| {
-            sample::ternary(seed, sk);
-            ntt::forward(modulus, state.roots[limb], sk);
-            (modulus.one, modulus.one)
-        });
+        self.defer_secret_key(KeySeed::new(*seed.expose()), 1);
+        self.parts();
+    }
+
+    /// `key += λ·sk`, left to [`Self::prepare`] or to the next use of the key.
+    pub fn defer_secret_key(&mut self, seed: KeySeed, lambda: u32) {
+        let state = self.parts().state;
+        (state.block, state.deferred) = (None, Some(Deferred { seed, lambda, limb: 0 }));
+    }
+
+    /// Does one transform of those that the next use of this strip would begin with, and returns
+    /// whether there was any. Calling it is a way to spread that work, and never needed.
+    pub fn prepare(&mut self, strip: u32) -> bool {
+        Parts::new(self.workspace.as_mut(), &mut self.state).prepare(strip)
     }
 
     /// `key ±= r`, for the uniform `r` of this seed.
@@ -275,8 +293,11 @@ impl<W: AsMut<[u32]>> Engine<W> {
         }
     }
 
+    /// The parts, with the key complete.
     fn parts(&mut self) -> Parts<'_> {
-        Parts::new(self.workspace.as_mut(), &mut self.state)
+        let mut parts = Parts::new(self.workspace.as_mut(), &mut self.state);
+        while parts.add_deferred_limb() {}
+        parts
     }
 }
 
@@ -309,26 +330,58 @@ impl<'a> Parts<'a> {
         }
     }
 
+    /// Adds one limb of a deferred key, and returns whether there was one.
+    #[inline(never)]
+    fn add_deferred_limb(&mut self) -> bool {
+        let State { params, roots, deferred, .. } = self.state;
+        let Some(Deferred { seed, lambda, limb }) = deferred else { return false };
+        let (modulus, n) = (&params.moduli()[*limb], params.n());
+        let (key, sk) = (&mut self.key[*limb * n..][..n], &mut self.product[..n]);
+        sample::ternary(seed, sk);
+        ntt::forward(modulus, roots[*limb], sk);
+        params.kernel().combine(
+            modulus,
+            key,
+            modulus.one,
+            must_cast_slice(sk),
+            modulus.factor(*lambda),
+        );
+        *limb += 1;
+        if *limb == params.primes().len() {
+            *deferred = None;
+        }
+        true
+    }
+
     /// Makes sure that the product is that of the batch's block.
     #[inline]
     fn multiply(&mut self, batch: &Batch) {
-        let block = batch.first_strip >> (self.state.params.n() / STRIP).trailing_zeros();
-        if self.state.block != Some(block) {
-            self.multiply_block(block);
-        }
+        while self.prepare(batch.first_strip) {}
     }
 
-    fn multiply_block(&mut self, block: u32) {
-        let State { params, a_seed, roots, .. } = &*self.state;
-        let (kernel, n) = (params.kernel(), params.n());
-        let table_words = self.tables.len() / params.primes().len();
-        for (limb, modulus) in params.moduli().iter().enumerate() {
-            let (a, key) = (&mut self.product[limb * n..][..n], &self.key[limb * n..][..n]);
-            let tables = &self.tables[limb * table_words..][..table_words];
-            sample::uniform(kernel, modulus, a_seed, Stream::Public { block, limb }, a);
-            kernel.multiply(modulus, roots[limb], tables, a, key);
+    #[inline]
+    fn prepare(&mut self, strip: u32) -> bool {
+        let params = &self.state.params;
+        let block = strip >> (params.n() / STRIP).trailing_zeros();
+        let lacking = self.state.block != Some((block, params.primes().len()));
+        if lacking && !self.add_deferred_limb() {
+            self.multiply_limb(block);
         }
-        self.state.block = Some(block);
+        lacking
+    }
+
+    /// Makes the next limb of a block's product.
+    #[inline(never)]
+    fn multiply_limb(&mut self, block: u32) {
+        let State { params, a_seed, roots, .. } = &*self.state;
+        let limb = self.state.block.filter(|made| made.0 == block).map_or(0, |made| made.1);
+        let (kernel, modulus, n) = (params.kernel(), &params.moduli()[limb], params.n());
+        let table_words = self.tables.len() / params.primes().len();
+        let (a, key) = (&mut self.product[limb * n..][..n], &self.key[limb * n..][..n]);
+        let tables = &self.tables[limb * table_words..][..table_words];
+        sample::uniform(kernel, modulus, a_seed, Stream::Public { block, limb }, a);
+        kernel.multiply(modulus, roots[limb], tables, a, key);
+        self.state.block = Some((block, limb + 1));
     }
 
     /// One limb of the batch's part of the product, as signed residues with room for the noise.

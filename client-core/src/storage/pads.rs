@@ -13,7 +13,7 @@
 
 use crate::error::Error;
 use crate::keys::{Keys, TAG};
-use crate::storage::flash::{ALIGN, Pages};
+use crate::storage::flash::{ALIGN, Pages, Sweep};
 use crate::wire::Writer;
 use embedded_storage::nor_flash::NorFlash;
 use poly1305::universal_hash::UniversalHash;
@@ -129,14 +129,14 @@ impl<P: NorFlash> Pads<P> {
         self.0.holds(Self::len(shelf, run))
     }
 
-    /// Erases what is stored, and makes room for a round.
-    pub fn clear(&mut self, shelf: Shelf, run: u32) -> Result<(), Error> {
-        self.0.clear(Self::len(shelf, run) as usize)
+    /// The erasure that makes room for a round. The default one erases just what is stored.
+    pub fn begin_sweep(&self, shelf: Shelf, run: u32) -> Sweep {
+        self.0.begin_sweep(Self::len(shelf, run) as usize)
     }
 
-    /// Erases what is stored.
-    pub fn erase(&mut self) -> Result<(), Error> {
-        self.0.clear(0)
+    /// Goes on with an erasure, and returns whether it is complete.
+    pub fn sweep(&mut self, sweep: &mut Sweep) -> Result<bool, Error> {
+        self.0.sweep(sweep)
     }
 
     /// Stores the run that starts at strip `at`.

@@ -47,6 +47,36 @@ impl Root {
     }
 }
 
+/// A reading of all the secrets of a cohort, on its way.
+pub struct Scan {
+    read: Intact,
+    wanted: Option<u16>,
+    next: u16,
+}
+
+/// What a [`Scan`] has found.
+pub struct Intact {
+    /// The digest of all the secrets.
+    pub root: Root,
+    /// The one that was wanted, if that neighbour is in the cohort.
+    pub secret: Option<PairSecret>,
+}
+
+impl Scan {
+    /// The secrets that one call hashes.
+    const SLICE: u16 = 32;
+
+    /// Begins at the first secret.
+    pub fn new(cohort: CohortId, wanted: Option<u16>) -> Self {
+        Self { read: Intact { root: Root::new(cohort), secret: None }, wanted, next: 0 }
+    }
+
+    /// Whether it was begun with these.
+    pub fn is_for(&self, cohort: &CohortId, wanted: Option<u16>) -> bool {
+        self.read.root.cohort == *cohort && self.wanted == wanted
+    }
+}
+
 /// The store of one standing cohort.
 pub struct Standing<S>(pub Pages<S>);
 
@@ -62,7 +92,9 @@ impl<S: NorFlash> Standing<S> {
 
     /// Erases the cohort that is stored, to make room for a new one.
     pub fn clear(&mut self, degree: u16) -> Result<(), Error> {
-        self.0.clear(offset(degree))
+        let mut sweep = self.0.begin_sweep(offset(degree));
+        while !self.0.sweep(&mut sweep)? {}
+        Ok(())
     }
 
     /// Stores the secret shared with the next neighbour, or that there is none.
@@ -98,40 +130,21 @@ impl<S: NorFlash> Standing<S> {
         Ok(stored == root.header())
     }
 
-    /// The digest of this cohort's secrets, if they are all stored and intact.
-    pub fn open(&mut self, cohort: &CohortId, degree: u16) -> Result<Option<Root>, Error> {
-        self.scan(cohort, degree, |_, _| ())
-    }
-
-    /// The secret shared with one neighbour, if it is in the cohort and all are intact.
-    pub fn get(
-        &mut self,
-        cohort: &CohortId,
-        degree: u16,
-        index: u16,
-    ) -> Result<Option<PairSecret>, Error> {
-        let mut wanted = None;
-        let root = self.scan(cohort, degree, |at, secret| {
-            if at == index {
-                wanted = secret;
+    /// Reads some more of `degree` secrets, and returns whether all have been read.
+    pub fn scan(&mut self, scan: &mut Scan, degree: u16) -> Result<bool, Error> {
+        let end = degree.min(scan.next + Scan::SLICE);
+        for index in scan.next..end {
+            let secret = self.next(&mut scan.read.root, index)?;
+            if scan.wanted == Some(index) {
+                scan.read.secret = secret;
             }
-        })?;
-        Ok(root.and(wanted))
+        }
+        scan.next = end;
+        Ok(end == degree)
     }
 
-    fn scan(
-        &mut self,
-        cohort: &CohortId,
-        degree: u16,
-        mut see: impl FnMut(u16, Option<PairSecret>),
-    ) -> Result<Option<Root>, Error> {
-        if !self.holds(degree) {
-            return Ok(None);
-        }
-        let mut root = Root::new(*cohort);
-        for index in 0..degree {
-            see(index, self.next(&mut root, index)?);
-        }
-        Ok(self.vouches_for(&root)?.then_some(root))
+    /// What a whole scan has read, if that is what was stored.
+    pub fn conclude(&mut self, scan: Scan) -> Result<Option<Intact>, Error> {
+        Ok(self.vouches_for(&scan.read.root)?.then_some(scan.read))
     }
 }

@@ -7,6 +7,7 @@ mod leaks;
 mod losses;
 mod modes;
 mod oracle;
+mod pieces;
 mod power;
 mod privacy;
 mod simulation;

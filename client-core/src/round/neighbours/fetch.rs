@@ -1,17 +1,18 @@
 //! What a task rests on: fetched, checked against the floors, and pinned.
 
 use super::finish::Roster;
+use super::work::{Effort, Work};
 use super::{Key, Party, Place, Precomputed, Round, Stop};
 use crate::arithmetic::params::STRIP;
 use crate::keys::graph::Neighbours;
 use crate::keys::{Digest, Sealed, TAG, is_low_order, truncate};
-use crate::round::intake;
+use crate::round::intake::{self, Piece};
 use crate::round::update::{Application, Attachment};
 use crate::sampling::secret::{BoxKey, PairSecret};
 use crate::scheme::Sign;
 use crate::storage::oracle::Pin;
 use crate::storage::standing::Root;
-use crate::wire::announcement::{Announcement, Keying};
+use crate::wire::announcement::{Announcement, Keying, Policy};
 use crate::wire::clause::Entry;
 use crate::wire::{Batch, Doc, Reader, Reason};
 use embedded_storage::nor_flash::NorFlash;
@@ -63,15 +64,13 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         if terms.round != number || self.oracle.keys().is_ok_and(|keys| keys.context != *context) {
             return Err(Reason::RoundChanged.into());
         }
+        if terms.policy == Policy::Trustee {
+            return Err(Reason::OtherTrustees.into());
+        }
         if !self.settings.allow(terms) {
             return Err(Reason::WeakRound.into());
         }
-        let has_cohort = match &terms.keying {
-            Keying::Fresh => true,
-            Keying::Found => self.standing.holds(terms.graph.degree),
-            Keying::Resume(cohort) => self.standing.open(cohort, terms.graph.degree)?.is_some(),
-        };
-        if !has_cohort {
+        if terms.keying != Keying::Fresh && !self.standing.holds(terms.graph.degree) {
             return Err(Reason::NoCohort.into());
         }
         if frame < terms.min_frame()
@@ -81,6 +80,8 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         }
         self.app.begin(&announcement);
         *slot = Some(Round {
+            has_cohort: false,
+            has_deltas: false,
             has_clauses: terms.clauses == 0,
             accepted: false,
             place: None,
@@ -92,6 +93,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             key: Key::Nothing,
             precomputed: Precomputed::Unchecked,
             fetch: None,
+            work: Work::default(),
             announcement,
         });
         Ok(())
@@ -119,6 +121,11 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
     }
 
     fn missing(&mut self, round: &mut Round, goal: Doc) -> Result<Option<Doc>, Stop> {
+        if let (Keying::Resume(cohort), false) = (round.announcement.terms.keying, round.has_cohort)
+        {
+            self.scan(round, cohort, None)?.ok_or(Reason::NoCohort)?;
+            round.has_cohort = true;
+        }
         if !round.has_clauses {
             return Ok(Some(Doc::Clauses));
         }
@@ -129,18 +136,20 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             self.accept(round)?;
         }
         let hidden = round.announcement.terms.output.is_some();
+        let lacks_model = !round.has_model && self.app.wants(Attachment::Model);
         Ok(match goal {
             Doc::Keys => None,
             _ if round.place.is_none() => Some(Doc::Place),
             Doc::Shares => None,
             Doc::Result if hidden && round.result_key.is_none() => Some(Doc::ResultKey),
+            // Differences are of no use without the model, which a reboot has lost.
+            Doc::Result if round.has_deltas && lacks_model => Some(Doc::Model),
             Doc::Result => Some(Doc::Result),
+            Doc::Upload if matches!(round.work.effort, Effort::Precomputing(_)) => None,
             Doc::Upload if round.key != Key::Encrypting && !self.has_pads(round)? => {
                 Some(Doc::Frozen)
             }
-            Doc::Upload if !round.has_model && self.app.wants(Attachment::Model) => {
-                Some(Doc::Model)
-            }
+            Doc::Upload if lacks_model => Some(Doc::Model),
             Doc::Upload => None,
             _ if round.frozen.is_none() => Some(Doc::Frozen),
             _ if round.roster.is_none() => Some(Doc::Roster),
@@ -153,24 +162,42 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         if round.accepted { Ok(()) } else { Err(Reason::Declined) }
     }
 
-    /// Takes in records of the document being fetched. Returns whether they complete the result.
+    /// Takes in a piece of a batch of the document being fetched. Returns whether that completes the
+    /// result.
     #[inline(never)]
     pub(super) fn take(&mut self, round: &mut Round, batch: Batch<'_>) -> Result<bool, Stop> {
-        let expected = |fetch: &mut Fetch| (fetch.doc, fetch.next) == (batch.doc, batch.at);
+        let expected = |fetch: &mut Fetch| intake::continues(&batch, fetch.doc, fetch.next);
         let Some(mut fetch) = round.fetch.take_if(expected) else { return Ok(false) };
+        let Piece { batch, last, more } =
+            intake::piece(&round.announcement.terms, batch, fetch.next)?;
+        let taken = self.take_piece(round, &mut fetch.progress, batch, last);
+        if taken.is_ok() {
+            fetch.next += u32::from(batch.count);
+        }
+        round.fetch = (!last || taken.is_err()).then_some(fetch);
+        taken?;
+        if more { Err(Stop::Busy) } else { Ok(last && batch.doc == Doc::Result) }
+    }
+
+    fn take_piece(
+        &mut self,
+        round: &mut Round,
+        progress: &mut Progress,
+        batch: Batch<'_>,
+        last: bool,
+    ) -> Result<(), Stop> {
         let terms = &round.announcement.terms;
-        let last = intake::ends(terms, &batch)?;
-        let records = (batch.at..).zip(batch.bytes.chunks(terms.record(batch.doc).len));
         // The application is about to be lent out, or what its update was checked against to change.
         round.committed = None;
-        match (&mut fetch.progress, batch.doc) {
+        match (progress, batch.doc) {
             (Progress::Hash(hash), Doc::Clauses) => {
                 intake::verify(hash, &batch, last, &terms.seed)?;
                 // Only a trustee round guards against an aggregator that would swap the layout.
-                intake::clauses(&mut self.app, terms, &batch, |entry| match entry {
-                    Entry::Layout(_) => Ok(()),
-                    _ => Err(Reason::BadAnnouncement),
-                })?;
+                round.has_deltas |=
+                    intake::clauses(&mut self.app, terms, &batch, |entry| match entry {
+                        Entry::Layout(_) => Ok(()),
+                        _ => Err(Reason::BadAnnouncement),
+                    })?;
                 round.has_clauses = last;
             }
             (Progress::Hash(hash), _) => {
@@ -179,15 +206,14 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
                 round.has_model = last;
             }
             (Progress::Frozen(frozen), _) => {
-                for (index, record) in records {
-                    self.take_neighbour(round, frozen, index as u16, record)?;
-                }
+                self.take_neighbour(round, frozen, batch.at as u16, batch.bytes)?;
                 if last {
                     self.end_frozen(round, frozen)?;
                 }
             }
             (Progress::Result { total_weight }, _) => {
-                for (strip, record) in records {
+                let len = terms.record(batch.doc).len;
+                for (strip, record) in (batch.at..).zip(batch.bytes.chunks(len)) {
                     self.take_sums(round, strip, record, total_weight)?;
                 }
             }
@@ -203,9 +229,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             }
             (_, _) => self.take_result_key(round, batch.bytes)?,
         }
-        fetch.next += u32::from(batch.count);
-        round.fetch = (!last).then_some(fetch);
-        Ok(last && batch.doc == Doc::Result)
+        Ok(())
     }
 
     #[inline(never)]
@@ -234,9 +258,10 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         let Place { seat, lambda } = round.place()?;
         let Announcement { terms, context } = &round.announcement;
         let (founded, degree) = (truncate(&context.0), terms.graph.degree);
-        let root = match terms.keying {
+        let keying = terms.keying;
+        let root = match keying {
             Keying::Resume(cohort) if with_masks => Some(Root::new(cohort)),
-            Keying::Found if with_masks && self.standing.open(&founded, degree)?.is_none() => {
+            Keying::Found if with_masks && self.scan(round, founded, None)?.is_none() => {
                 self.standing.clear(degree)?;
                 Some(Root::new(founded))
             }
@@ -252,7 +277,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
     /// Adds one neighbour's mask to `r_i`, if that neighbour is in the frozen set.
     fn take_neighbour(
         &mut self,
-        round: &Round,
+        round: &mut Round,
         frozen: &mut Frozen,
         index: u16,
         record: &[u8],
@@ -305,7 +330,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
                 1 => {}
                 lambda => self.engine.divide_key(lambda),
             }
-            self.engine.add_secret_key(&self.oracle.keys()?.key_seed());
+            self.engine.defer_secret_key(self.oracle.keys()?.key_seed(), 1);
             round.key = Key::Encrypting;
         }
         Ok(())
@@ -314,32 +339,31 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
     /// The secret shared with a neighbour: agreed on now, or kept by the standing cohort.
     pub(super) fn pair_secret(
         &mut self,
-        round: &Round,
+        round: &mut Round,
         index: u16,
         key: &[u8],
     ) -> Result<PairSecret, Stop> {
-        let terms = &round.announcement.terms;
-        if let Keying::Resume(cohort) = &terms.keying {
-            let secret = self.standing.get(cohort, terms.graph.degree, index)?;
+        if let Keying::Resume(cohort) = round.announcement.terms.keying {
+            let secret = self.scan(round, cohort, Some(index))?.and_then(|intact| intact.secret);
             return Ok(secret.ok_or(Reason::NoCohort)?);
         }
         let (keys, seat) = (self.oracle.keys()?, round.place()?.seat);
-        let seats = [seat, terms.graph.neighbour(seat, index)];
+        let seats = [seat, round.announcement.terms.graph.neighbour(seat, index)];
         Ok(keys.context.pair_secret(&keys.mask_secret(), public_key(key)?, seats))
     }
 
     /// The key of a box between this client and another, from one seat to the other.
     pub(super) fn box_key(
         &mut self,
-        round: &Round,
+        round: &mut Round,
         [from, to]: [u32; 2],
         key: &[u8],
     ) -> Result<BoxKey, Stop> {
-        let Announcement { terms, context } = &round.announcement;
+        let (graph, context) = (round.announcement.terms.graph, round.announcement.context);
         if round.resumes_cohort() {
             let seat = round.place()?.seat;
             let other = if from == seat { to } else { from };
-            let index = terms.graph.index(seat, other).ok_or(Reason::Forbidden)?;
+            let index = graph.index(seat, other).ok_or(Reason::Forbidden)?;
             return Ok(context.standing_box_key(&self.pair_secret(round, index, &[])?, from, to));
         }
         Ok(context.box_key(&self.oracle.keys()?.seal_secret(), public_key(key)?, from, to))
@@ -348,7 +372,8 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
     fn take_result_key(&mut self, round: &mut Round, record: &[u8]) -> Result<(), Stop> {
         let output = round.announcement.terms.output.ok_or(Reason::Forbidden)?;
         let (public_key, sealed) = record.split_at(record.len() - (32 + TAG));
-        let wrapping = self.box_key(round, [output, round.place()?.seat], public_key)?;
+        let seats = [output, round.place()?.seat];
+        let wrapping = self.box_key(round, seats, public_key)?;
         let mut key = Zeroizing::new([0; 32]);
         wrapping.open(Sealed::ResultKey as u32, sealed, &mut *key).ok_or(Reason::Corrupt)?;
         round.result_key = Some(BoxKey::new(*key));

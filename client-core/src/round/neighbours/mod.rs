@@ -3,11 +3,13 @@
 //! The aggregator names a task, such as "send `b_i` from strip 40 on". The client first fetches what
 //! that task rests on, and pins it in the oracle ([`fetch`]), then makes the records ([`task`] and
 //! [`finish`]). All it holds in RAM can be fetched again, so a reboot needs no code of its own.
+//! Each call does a bounded part of that ([`work`]).
 
 mod fetch;
 mod finish;
 mod precompute;
 mod task;
+mod work;
 
 use super::settings::Settings;
 use super::{Outcome, Participant, Progress, Stop};
@@ -16,7 +18,7 @@ use crate::keys::graph::Neighbours;
 use crate::round::update::Application;
 use crate::sampling::secret::BoxKey;
 use crate::scheme::Engine;
-use crate::storage::flash::{NoFlash, Pages};
+use crate::storage::flash::{NoFlash, Pages, Sweep};
 use crate::storage::oracle::{Oracle, Refusal};
 use crate::storage::pads::Pads;
 use crate::storage::standing::Standing;
@@ -83,10 +85,21 @@ enum Precomputed {
     Everything,
 }
 
+/// What may still hold secrets of an ended round.
+#[derive(Clone, Copy)]
+enum Untidy {
+    Everything,
+    Pads(Sweep),
+    Nothing,
+}
+
 /// What a client knows of a round. Each `Option` is filled once its content is checked and pinned.
 struct Round {
     announcement: Announcement,
+    /// Whether the standing secrets, if it rests on any, have been found intact.
+    has_cohort: bool,
     has_clauses: bool,
+    has_deltas: bool,
     accepted: bool,
     place: Option<Place>,
     frozen: Option<Neighbours>,
@@ -98,6 +111,7 @@ struct Round {
     key: Key,
     precomputed: Precomputed,
     fetch: Option<fetch::Fetch>,
+    work: work::Work,
 }
 
 impl Round {
@@ -122,6 +136,8 @@ struct Party<F, W: AsMut<[u32]>, A, P, S> {
     pads: Pads<P>,
     standing: Standing<S>,
     settings: Settings,
+    /// Whether storing pads has failed in this round.
+    pads_failed: bool,
 }
 
 /// One client of a fleet.
@@ -138,12 +154,11 @@ pub struct Client<F, W: AsMut<[u32]>, A, P = NoFlash, S = NoFlash> {
     settled: u64,
     /// The task that the documents being fetched are for.
     goal: Doc,
-    /// Why the caller wants to leave the round in hand.
+    /// Why it leaves the round in hand, until it has told the aggregator.
     leaving: Option<Reason>,
     /// An ending that the caller has not been told yet.
     closing: Option<Outcome>,
-    /// Whether secrets of an ended round may still be stored.
-    untidy: bool,
+    untidy: Untidy,
 }
 
 impl<F: NorFlash, W: AsMut<[u32]>, A: Application> Client<F, W, A> {
@@ -162,20 +177,21 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application> Client<F, W, A> {
                 pads: Pads(Pages(NoFlash)),
                 standing: Standing(Pages(NoFlash)),
                 settings,
+                pads_failed: false,
             },
             round: None,
             goal: Doc::Keys,
             leaving: None,
             closing: None,
-            untidy: true,
+            untidy: Untidy::Everything,
         })
     }
 }
 
 impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Client<F, W, A, P, S> {
     /// Gives the client storage to precompute in while [`Application::prepare`] returns `false`.
-    /// It needs as much as the client uploads, plus 32 bytes for each frame of that; with less, it does
-    /// not precompute.
+    /// It needs as much as the client uploads, plus 32 bytes for each frame of that and for each 1,024
+    /// values; with less, it does not precompute.
     /// What is stored there is as secret as the update, and is erased when the round ends.
     pub fn with_pads<Q: NorFlash>(self, storage: Q) -> Client<F, W, A, Q, S> {
         self.with_storage(|_, standing| (Pads(Pages(storage)), standing))
@@ -191,11 +207,20 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Cli
         self,
         replace: impl FnOnce(Pads<P>, Standing<S>) -> (Pads<Q>, Standing<T>),
     ) -> Client<F, W, A, Q, T> {
-        let Party { oracle, engine, app, pads, standing, settings } = self.party;
+        let Party { oracle, engine, app, pads, standing, settings, .. } = self.party;
         let (pads, standing) = replace(pads, standing);
-        let party = Party { oracle, engine, app, pads, standing, settings };
+        let party = Party { oracle, engine, app, pads, standing, settings, pads_failed: false };
         let Self { number, settled, goal, leaving, closing, .. } = self;
-        Client { party, round: None, number, settled, goal, leaving, closing, untidy: true }
+        Client {
+            party,
+            round: None,
+            number,
+            settled,
+            goal,
+            leaving,
+            closing,
+            untidy: Untidy::Everything,
+        }
     }
 
     /// The application.
@@ -207,6 +232,9 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Cli
     pub fn app_mut(&mut self) -> &mut A {
         if let Some(round) = &mut self.round {
             round.committed = None;
+            if let work::Effort::Surveying(_) = round.work.effort {
+                round.work.effort = work::Effort::Nothing;
+            }
         }
         &mut self.party.app
     }
@@ -252,32 +280,37 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             return Err(Error::BufferTooSmall);
         }
         if self.closing.is_none() {
-            self.tidy()?;
-            let progress = match (self.leaving.take(), reply) {
+            if !self.tidy()? {
+                return Ok(Progress::Busy);
+            }
+            let progress = match (self.leaving, reply) {
                 (Some(reason), _) => Err(reason.into()),
                 (None, None) => Ok(self.poll(self.party.settings.hold_ms, out)),
                 (None, Some(reply)) => self.answer(Reply::parse(reply)?, out, rng),
             };
             match progress {
-                Ok(progress) => return Ok(progress),
+                Ok(progress) => {
+                    self.round.iter_mut().for_each(|round| round.work.end());
+                    return Ok(progress);
+                }
+                Err(Stop::Busy) => return Ok(Progress::Busy),
                 Err(Stop::Fault(error)) => {
                     // A document that is half taken in cannot be trusted to go on.
                     self.round = None;
                     return Err(error);
                 }
                 Err(Stop::Leave(reason)) => {
-                    self.closing = Some(Outcome::Left(reason));
-                    self.erase()?;
-                    return Ok(self.ask(Ask::Leave(reason), out));
+                    (self.leaving, self.closing) = (Some(reason), Some(Outcome::Left(reason)));
                 }
             }
         }
-        self.close()
+        self.close(out)
     }
 
     fn withdraw(&mut self, reason: Reason) {
-        let in_hand = self.is_live() || self.round.is_some();
-        self.leaving = (in_hand && self.closing.is_none()).then_some(reason);
+        if self.closing.is_none() {
+            self.leaving = (self.is_live() || self.round.is_some()).then_some(reason);
+        }
     }
 
     fn app(&self) -> &A {
@@ -326,8 +359,11 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Cli
             self.number = reply.round;
             self.round = None;
         }
+        if let (Some(round), Say::Data(batch) | Say::Task(batch)) = (&mut self.round, &reply.say) {
+            round.work.resume(batch);
+        }
         match reply.say {
-            Say::Ended(ending) => self.finish(Outcome::Ended(ending)),
+            Say::Ended(ending) => self.finish(Outcome::Ended(ending), out),
             Say::Data(batch) => {
                 let party = &mut self.party;
                 let delivered = match &mut self.round {
@@ -341,7 +377,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Cli
                 if !delivered {
                     self.pursue(None, out, rng)
                 } else if party.app.save() {
-                    self.finish(Outcome::Delivered)
+                    self.finish(Outcome::Delivered, out)
                 } else {
                     Ok(Progress::Wait)
                 }
@@ -386,36 +422,45 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Cli
         })
     }
 
-    fn finish(&mut self, outcome: Outcome) -> Result<Progress, Stop> {
+    fn finish(&mut self, outcome: Outcome, out: &mut [u8]) -> Result<Progress, Stop> {
         self.closing = Some(outcome);
-        Ok(self.close()?)
+        Ok(self.close(out)?)
     }
 
-    fn close(&mut self) -> Result<Progress, Error> {
-        self.erase()?;
+    /// Wipes the round from RAM and erases it from flash (rule 9), and only then says that it is over.
+    #[inline(never)]
+    fn close(&mut self, out: &mut [u8]) -> Result<Progress, Error> {
+        (self.round, self.settled, self.party.pads_failed) = (None, self.number, false);
+        self.party.engine.wipe();
+        if self.is_live() {
+            self.untidy = Untidy::Everything;
+            self.party.oracle.erase()?;
+            self.untidy = Untidy::Pads(Sweep::default());
+        }
+        if !self.tidy()? {
+            return Ok(Progress::Busy);
+        }
+        if let Some(reason) = self.leaving.take() {
+            return Ok(self.ask(Ask::Leave(reason), out));
+        }
         let done = |outcome| Progress::Done { round: self.number, outcome };
         Ok(self.closing.take().map_or(Progress::Wait, done))
     }
 
-    /// Wipes the round from RAM and erases it from flash (rule 9).
-    #[inline(never)]
-    fn erase(&mut self) -> Result<(), Error> {
-        self.round = None;
-        self.settled = self.number;
-        self.party.engine.wipe();
+    /// Erases some more of an ended round, and returns whether nothing is left of it.
+    fn tidy(&mut self) -> Result<bool, Error> {
         if self.is_live() {
-            self.untidy = true;
-            self.party.oracle.erase()?;
+            return Ok(true);
         }
-        self.tidy()
-    }
-
-    fn tidy(&mut self) -> Result<(), Error> {
-        if self.untidy && !self.is_live() {
+        if let Untidy::Everything = self.untidy {
             self.party.oracle.purge()?;
-            self.party.pads.erase()?;
-            self.untidy = false;
+            self.untidy = Untidy::Pads(Sweep::default());
         }
-        Ok(())
+        if let Untidy::Pads(sweep) = &mut self.untidy
+            && self.party.pads.sweep(sweep)?
+        {
+            self.untidy = Untidy::Nothing;
+        }
+        Ok(matches!(self.untidy, Untidy::Nothing))
     }
 }

@@ -1,20 +1,22 @@
 //! What a client sends before it knows the roster: its keys, its sealed shares and `b_i`.
 
 use super::finish::Release;
+use super::work::Effort;
 use super::{Key, Party, Round, Stop};
 use crate::keys::shamir;
 use crate::keys::{Keys, SEALED_SHARES, Sealed, hash, public_key};
-use crate::round::plaintext::{self, Value};
+use crate::round::intake;
+use crate::round::plaintext::{self, Survey, Value};
 use crate::round::update::Application;
 use crate::sampling::secret::RoundSeed;
 use crate::scheme::add_plaintext;
 use crate::storage::oracle::{Pin, Refusal};
 use crate::storage::pads::Kind;
-use crate::wire::announcement::{Announcement, Keying, Policy};
+use crate::wire::announcement::{Keying, Policy};
 use crate::wire::{Batch, Doc, Malformed, Reader, Reason, Writer};
 use embedded_storage::nor_flash::NorFlash;
 use rand_core::CryptoRng;
-use zeroize::{Zeroize, Zeroizing};
+use zeroize::Zeroizing;
 
 /// What a task gave.
 pub(super) enum Made {
@@ -27,8 +29,8 @@ pub(super) enum Made {
 }
 
 impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Party<F, W, A, P, S> {
-    /// Makes the records of a task. They depend only on the task and on what is pinned, so a repeated
-    /// task gives the same bytes (rule 2).
+    /// Makes some more of the records of a task. They depend only on the task and on what is pinned,
+    /// so a repeated task gives the same bytes (rule 2).
     #[inline(never)]
     pub(super) fn perform(
         &mut self,
@@ -50,50 +52,54 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         if task.doc == Doc::Upload && !self.commit(round, task.at, buffer)? {
             return Ok(Made::Nothing);
         }
-        let out = &mut buffer[..len];
+        let (made, at) = (round.work.made, task.at + round.work.made as u32);
+        let piece = match task.doc {
+            Doc::Upload | Doc::Finish => intake::strips(at, count - made),
+            _ => 1,
+        };
+        let input = &task.bytes[made * record.input..][..record.input];
+        let out = &mut buffer[made * record.len..][..piece * record.len];
         match task.doc {
             Doc::Keys => self.join(round, out, rng)?,
             Doc::Upload => {
-                let made = if round.announcement.encoding().is_wide() {
-                    self.upload::<i128>(round, task.at, out)?
-                } else {
-                    self.upload::<i32>(round, task.at, out)?
-                };
-                return Ok(made);
-            }
-            Doc::Finish => Release::new(self, round)?.finish(task.at, out)?,
-            _ if record.input == 0 => return Err(Malformed::Field.into()),
-            doc => {
-                let inputs = task.bytes.chunks(record.input);
-                for ((at, input), out) in (task.at..).zip(inputs).zip(out.chunks_mut(record.len)) {
-                    match doc {
-                        Doc::Shares => self.share(round, at as u16, input, out)?,
-                        _ => Release::new(self, round)?.answer(doc, at, input, out)?,
-                    }
+                let wide = round.announcement.encoding().is_wide();
+                let upload = if wide { Self::upload::<i128> } else { Self::upload::<i32> };
+                if !upload(self, round, at, out)? {
+                    return Ok(Made::Lacking);
                 }
             }
+            Doc::Finish => Release::new(self, round)?.finish(at, out)?,
+            _ if record.input == 0 => return Err(Malformed::Field.into()),
+            Doc::Shares => self.share(round, at as u16, input, out)?,
+            doc => Release::new(self, round)?.answer(doc, at, input, out)?,
         }
-        Ok(Made::Records(len))
+        round.work.made += piece;
+        if round.work.made < count { Err(Stop::Busy) } else { Ok(Made::Records(len)) }
     }
 
     /// Takes this round's 32 fresh bytes, stores them, and only then shows the public keys (rule 8).
     #[inline(never)]
     fn join(
         &mut self,
-        round: &Round,
+        round: &mut Round,
         out: &mut [u8],
         rng: &mut impl CryptoRng,
     ) -> Result<(), Stop> {
-        let Announcement { terms, context } = &round.announcement;
+        let context = round.announcement.context;
         if self.oracle.keys().is_err() {
+            let standing = match round.announcement.terms.keying {
+                Keying::Resume(cohort) => {
+                    Some(self.scan(round, cohort, None)?.ok_or(Reason::NoCohort)?)
+                }
+                _ => None,
+            };
             let mut seed = Zeroizing::new([0; 32]);
             rng.fill_bytes(&mut *seed);
-            if let Keying::Resume(cohort) = &terms.keying {
-                let root =
-                    self.standing.open(cohort, terms.graph.degree)?.ok_or(Reason::NoCohort)?;
-                *seed = hash("standing round", &[&context.0, root.expose(), &*seed]);
+            if let Some(standing) = standing {
+                *seed = hash("standing round", &[&context.0, standing.root.expose(), &*seed]);
             }
-            self.oracle.setup(terms.round, Keys::new(RoundSeed::new(*seed), *context))?;
+            let keys = Keys::new(RoundSeed::new(*seed), context);
+            self.oracle.setup(round.announcement.round(), keys)?;
         }
         let keys = self.oracle.keys()?;
         let mut w = Writer::new(out);
@@ -109,7 +115,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
     #[inline(never)]
     fn share(
         &mut self,
-        round: &Round,
+        round: &mut Round,
         index: u16,
         input: &[u8],
         out: &mut [u8],
@@ -124,7 +130,8 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             return Ok(());
         }
         let seat = round.place()?.seat;
-        let key = self.box_key(round, [seat, terms.graph.neighbour(seat, index)], r.rest())?;
+        let (other, threshold) = (terms.graph.neighbour(seat, index), terms.threshold);
+        let key = self.box_key(round, [seat, other], r.rest())?;
         let keys = self.oracle.keys()?;
         let (mut secrets, mut share) = (Zeroizing::new([0; 64]), Zeroizing::new([0; 64]));
         secrets[..32].copy_from_slice(keys.mask_secret().expose());
@@ -132,7 +139,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         if !round.is_output() {
             secrets[32..].copy_from_slice(keys.key_seed().expose());
         }
-        shamir::deal(&secrets, &keys.dealer_seed(), terms.threshold, index as u8 + 1, &mut share);
+        shamir::deal(&secrets, &keys.dealer_seed(), threshold, index as u8 + 1, &mut share);
         out[..64].copy_from_slice(&*share);
         key.seal(Sealed::Shares as u32, &mut out[..SEALED_SHARES]);
         Ok(())
@@ -149,20 +156,27 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         if at > 0 && !spent {
             return Err(Reason::StateLost.into());
         }
-        if !self.app.prepare(&round.announcement) {
+        if let Effort::Nothing = round.work.effort
+            && self.app.prepare(&round.announcement)
+        {
+            if self.app.weight() == 0 && !spent {
+                return Err(Reason::NoWeight.into());
+            }
+            round.work.effort = Effort::Surveying(Survey::new(self.oracle.keys()?));
+            return Err(Stop::Busy);
+        }
+        let Effort::Surveying(survey) = &mut round.work.effort else {
             if !spent && !self.has_pads(round)? {
-                let made = self.precompute(round, scratch);
-                scratch.zeroize();
-                made?;
+                self.precompute(round, scratch)?;
             }
             return Ok(false);
-        }
+        };
         let (announcement, weight) = (&round.announcement, self.app.weight());
-        if weight == 0 && !spent {
-            return Err(Reason::NoWeight.into());
+        if !survey.read(&self.app, announcement) {
+            return Err(Stop::Busy);
         }
-        let (digest, fits) =
-            plaintext::digest(&self.app, announcement, weight, self.oracle.keys()?);
+        let (digest, fits) = survey.finish(announcement, weight);
+        round.work.effort = Effort::Nothing;
         if !(self.settings.clamp || fits) {
             return Err(Reason::OutOfRange.into());
         }
@@ -173,19 +187,19 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             }
         })?;
         round.committed = Some(plaintext::clamped_weight(weight, announcement));
-        Ok(true)
+        Err(Stop::Busy)
     }
 
-    /// `b_i = -a(sk_i + r_i) + e_i + Δ m_i`, from strip `at` on.
+    /// `b_i = -a(sk_i + r_i) + e_i + Δ m_i`, from strip `at` on. Returns `false` if it has neither
+    /// pads nor the key.
     #[inline(never)]
     fn upload<V: Value>(
         &mut self,
         round: &mut Round,
         at: u32,
         out: &mut [u8],
-    ) -> Result<Made, Stop> {
+    ) -> Result<bool, Stop> {
         let weight = round.committed.ok_or(Reason::Forbidden)?;
-        let noise = self.oracle.read(round.announcement.terms.strips()).ok_or(Reason::StateLost)?;
         let has_pad = self.take_precomputed(round, Kind::Pad, at, out)?;
         let (announcement, app, clamp) = (&round.announcement, &self.app, self.settings.clamp);
         let values =
@@ -193,11 +207,15 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         if has_pad {
             add_plaintext(&announcement.terms.params, at, weight, values, out);
         } else if round.key == Key::Encrypting {
+            if self.engine.prepare(at) {
+                return Err(Stop::Busy);
+            }
+            let noise = self.oracle.read(announcement.terms.strips()).ok_or(Reason::StateLost)?;
             self.engine.encrypt(at, &noise, weight, values, out);
         } else {
-            return Ok(Made::Lacking);
+            return Ok(false);
         }
-        Ok(Made::Records(out.len()))
+        Ok(true)
     }
 
     /// Loads `λ_i sk_i` into the engine.
@@ -206,11 +224,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             // A zero share that is half built goes with the key, and so must its fetch.
             round.fetch = None;
             self.engine.clear_key();
-            self.engine.add_secret_key(&self.oracle.keys()?.key_seed());
-            match round.place()?.lambda {
-                1 => {}
-                lambda => self.engine.scale_key(lambda),
-            }
+            self.engine.defer_secret_key(self.oracle.keys()?.key_seed(), round.place()?.lambda);
             round.key = Key::Decrypting;
         }
         Ok(())
@@ -224,6 +238,9 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         out: &mut [u8],
     ) -> Result<(), Stop> {
         self.load_decryption_key(round)?;
+        if self.engine.prepare(at) {
+            return Err(Stop::Busy);
+        }
         let noise = self.oracle.read(round.announcement.terms.strips()).ok_or(Reason::StateLost)?;
         let fresh = self.oracle.keys()?.fresh_noise();
         self.engine.partial_decrypt(at, round.place()?.lambda, &noise, &fresh, out);

@@ -3,8 +3,9 @@
 use super::{Kem, Party, Round};
 use crate::keys::ticket::{KEM_KEY, MAX_TRUSTEES};
 use crate::keys::{is_low_order, model_digest};
+use crate::round::Stop;
+use crate::round::intake::{self, Piece};
 use crate::round::update::{Application, Attachment};
-use crate::round::{Stop, intake};
 use crate::wire::announcement::{Announcement, Policy};
 use crate::wire::clause::{Entry, Noise};
 use crate::wire::{Batch, Doc, Reason};
@@ -32,6 +33,7 @@ pub(super) struct Briefing {
     next: u32,
     hash: Sha3_256,
     total_weight: u64,
+    has_deltas: bool,
     layout: Option<[u8; 32]>,
     /// Each trustee's `T'`, and the digest of its ML-KEM key.
     pub trustees: heapless::Vec<([u8; 32], [u8; 32]), MAX_TRUSTEES, u8>,
@@ -117,8 +119,10 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
                 Stage::Layout if terms.layout_len == 0 => return Err(Reason::NoModel),
                 Stage::Accept if !app.accept(announcement) => return Err(Reason::Declined),
                 Stage::Accept => Stage::KemKeys,
-                Stage::KemKeys | Stage::Model | Stage::Briefed if uploaded => Stage::Result,
-                Stage::KemKeys if !K::USED => Stage::Model,
+                Stage::KemKeys if uploaded || !K::USED => Stage::Model,
+                // Differences are of no use without the model.
+                Stage::Model if uploaded && !briefing.has_deltas => Stage::Result,
+                Stage::Briefed if uploaded => Stage::Result,
                 Stage::Model if !app.wants(Attachment::Model) => Stage::Briefed,
                 Stage::Model if terms.model_len == 0 => return Err(Reason::NoModel),
                 _ => return Ok(briefing.doc().map(|doc| (doc, briefing.next))),
@@ -132,17 +136,16 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
     pub(super) fn take(&mut self, round: &mut Round, batch: Batch<'_>) -> Result<bool, Stop> {
         let Round { announcement, briefing, .. } = round;
         let terms = &announcement.terms;
-        if (briefing.doc(), briefing.next) != (Some(batch.doc), batch.at) {
+        if !briefing.doc().is_some_and(|doc| intake::continues(&batch, doc, briefing.next)) {
             return Ok(false);
         }
-        let last = intake::ends(terms, &batch)?;
+        let Piece { batch, last, more } = intake::piece(terms, batch, briefing.next)?;
         let next = match briefing.stage {
             Stage::Clauses => {
                 intake::verify(&mut briefing.hash, &batch, last, &terms.seed)?;
                 let pinned = self.credential.trustees();
-                intake::clauses(&mut self.app, terms, &batch, |entry| {
-                    briefing.note(entry, pinned)
-                })?;
+                let note = |entry: Entry<'_>| briefing.note(entry, pinned);
+                briefing.has_deltas |= intake::clauses(&mut self.app, terms, &batch, note)?;
                 if last {
                     self.judge(announcement, briefing)?;
                 }
@@ -186,7 +189,7 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
         if last {
             (briefing.stage, briefing.next) = (next, 0);
         }
-        Ok(last && batch.doc == Doc::Result)
+        if more { Err(Stop::Busy) } else { Ok(last && batch.doc == Doc::Result) }
     }
 
     /// Rule 13, once all the clauses are in: exactly the pinned trustees, and enough noise.

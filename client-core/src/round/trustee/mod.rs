@@ -261,6 +261,7 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Participant for Client<W, A, K> {
         }
         match progress {
             Ok(progress) => Ok(progress),
+            Err(Stop::Busy) => Ok(Progress::Busy),
             Err(Stop::Fault(error)) => Err(error),
             Err(Stop::Leave(reason)) => {
                 self.forget();

@@ -17,7 +17,7 @@ use crate::keys::ticket::{HEAD, MAX_TRUSTEES, Meeting, Ticket};
 use crate::keys::{Digest, Keys, hash, public_key};
 use crate::round::plaintext::{self, Survey, Value};
 use crate::round::update::Application;
-use crate::round::{Progress, Stop};
+use crate::round::{Progress, Stop, intake};
 use crate::sampling::secret::{PairSeed, RoundSeed};
 use crate::scheme::Sign;
 use crate::wire::announcement::{ATTEMPT, Announcement};
@@ -25,9 +25,6 @@ use crate::wire::{Ask, Batch, Doc, HEADER, Malformed, Reason, Request};
 use rand_core::CryptoRng;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
-
-/// The strips of one limb that one call encrypts.
-const SLICE: usize = if cfg!(target_os = "none") { 32 } else { 1 << 12 };
 
 /// The work on an upload.
 #[derive(Default)]
@@ -292,7 +289,11 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
             .frame
             .filter(|&(at, done)| at == task.at && done < count)
             .map_or(0, |frame| frame.1);
-        let end = count.min(done + SLICE / params.primes().len());
+        let at = task.at + done as u32;
+        if self.engine.prepare(at) {
+            return Ok(None);
+        }
+        let end = done + intake::strips(at, count - done);
         let known = match upload.update {
             Update::Known { weight, shrink } => Some((weight, shrink)),
             _ => None,
@@ -311,7 +312,7 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
         };
         let out = &mut records[done * params.strip_bytes()..end * params.strip_bytes()];
         let weight = known.map_or(1, |(weight, _)| weight);
-        self.engine.encrypt(task.at + done as u32, &attempt.keys.noise(), weight, values, out);
+        self.engine.encrypt(at, &attempt.keys.noise(), weight, values, out);
         upload.frame = Some((task.at, end));
         Ok((end == count).then_some(count * params.strip_bytes()))
     }

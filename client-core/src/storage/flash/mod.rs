@@ -152,15 +152,38 @@ impl<F: NorFlash> Pages<F> {
         if self.is_filled(start, Self::PAGE, 0)? { Err(Error::ErasesToZero) } else { Ok(()) }
     }
 
-    /// Erases the first `len` bytes, and whatever was written after them without a gap.
+    /// An erasure of the first `len` bytes, and of whatever was written after them without a gap.
+    pub fn begin_sweep(&self, len: usize) -> Sweep {
+        Sweep { end: len.div_ceil(Self::PAGE), ..Sweep::default() }
+    }
+
+    /// Takes an erasure one page further, and returns whether it is complete.
     ///
     /// It goes from the last page to the first, so a power cut leaves what remains in one piece at
-    /// the front, where the next call finds it.
-    pub fn clear(&mut self, len: usize) -> Result<(), Error> {
-        let mut end = len.div_ceil(Self::PAGE);
-        while end < self.count() && !self.is_blank(end * Self::PAGE, Self::PAGE)? {
-            end += 1;
+    /// the front, where the next erasure finds it. A page that fails twice is passed over.
+    pub fn sweep(&mut self, sweep: &mut Sweep) -> Result<bool, Error> {
+        if !sweep.found_end {
+            if sweep.end < self.count() && !self.is_blank(sweep.end * Self::PAGE, Self::PAGE)? {
+                sweep.end += 1;
+                return Ok(false);
+            }
+            sweep.found_end = true;
         }
-        (0..end).rev().try_for_each(|page| self.erase(page))
+        let Some(page) = sweep.end.checked_sub(1) else { return Ok(true) };
+        match self.erase(page) {
+            Err(Error::Flash) if sweep.has_failed => {}
+            erased => erased.inspect_err(|_| sweep.has_failed = true)?,
+        }
+        (sweep.end, sweep.has_failed) = (page, false);
+        Ok(page == 0)
     }
+}
+
+/// How far an erasure of many pages has come.
+#[derive(Clone, Copy, Default)]
+pub struct Sweep {
+    /// The pages before this one are still to be erased.
+    end: usize,
+    found_end: bool,
+    has_failed: bool,
 }
