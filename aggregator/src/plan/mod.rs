@@ -296,8 +296,10 @@ impl Plan {
     pub fn sum_error_bound(&self, total_weight: u64) -> f64 {
         let (clip, weight) = (self.terms.clip, total_weight as f64);
         let noise = if self.scheme() == Scheme::Ckks { f64::from(self.noise) } else { 0.0 };
-        // Half a step for each unit of weight, the noise, and eight roundings of `f64` arithmetic.
-        clip / self.terms.limit as f64 * (weight / 2.0 + noise) + 4.0 * f64::EPSILON * clip * weight
+        // Half a step for each unit of weight, or a whole one where values are rounded towards zero;
+        // the noise; and eight roundings of `f64` arithmetic.
+        let rounding = if self.privacy.is_some() { weight } else { weight / 2.0 };
+        clip / self.terms.limit as f64 * (rounding + noise) + 4.0 * f64::EPSILON * clip * weight
     }
 
     /// The most that the mean of all clients can be off in `f64`, clipping aside.

@@ -12,6 +12,7 @@ use serde::Serialize;
 use super::options::RoundArgs;
 use crate::compare::{Case, Comparison};
 use crate::files::{Layout, TensorInfo, write_atomically};
+use crate::server::noise::Privacy;
 use crate::server::planning::{Costs, Parameters, Planned, Subject};
 use crate::server::weakness;
 use crate::update::Config;
@@ -20,6 +21,7 @@ const EXAMPLES: &str = "\
 Examples:
   ringsum plan --clients 32 --values 1000000 --bits 16 --finish key
   ringsum plan --clients 32 --values 1000000 --error 1.5e-4 --finish key
+  ringsum plan --clients 1000 --values 50000 --policy trustee --dp-clip 1 --dp-noise 2 --rounds 20
   ringsum plan --clients 10000 --like model.safetensors --json
   ringsum plan --clients 32 --values 16384000 --compare --svg regions.svg";
 
@@ -42,6 +44,10 @@ pub struct Args {
     /// The largest weight that a client may have
     #[arg(long, value_name = "W", default_value_t = 1)]
     max_weight: u32,
+
+    /// With --dp-noise, give the ε of this many rounds
+    #[arg(long, value_name = "R", default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
+    rounds: u64,
 
     /// Add the paper's analysis: BFV and CKKS, under this protocol and the multiparty baseline
     #[arg(long)]
@@ -89,17 +95,29 @@ pub(super) fn describe(parameters: &Parameters, f: &mut fmt::Formatter<'_>) -> f
     writeln!(f, "privacy      it takes the server and {colluders} clients to read an update")
 }
 
+/// The line about noise.
+pub(super) fn noise(privacy: &Privacy, rounds: u64, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    let Privacy { epsilon, delta, noise_deviation, .. } = privacy;
+    writeln!(
+        f,
+        "noise        σ = {noise_deviation:.2e} on the mean, beside that bound; ε = {epsilon:.3} at \
+         δ = {delta:e} for {rounds} round(s)"
+    )
+}
+
 #[derive(Debug, Serialize)]
 struct Report {
     #[serde(flatten)]
     costs: Costs,
+    #[serde(skip)]
+    rounds: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     comparison: Option<Comparison>,
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { costs, comparison } = self;
+        let Self { costs, rounds, comparison } = self;
         describe(&costs.parameters, f)?;
         writeln!(f, "upload       {}", upload(&costs.parameters, costs.upload_bytes))?;
         writeln!(
@@ -113,6 +131,7 @@ impl fmt::Display for Report {
             "error bound  {:.2e}, clipping and the output's type aside",
             costs.error_bound
         )?;
+        costs.privacy.iter().try_for_each(|privacy| noise(privacy, *rounds, f))?;
         comparison.iter().try_for_each(|comparison| write!(f, "\n{comparison}"))
     }
 }
@@ -134,7 +153,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let total_weight = u64::from(args.clients) * u64::from(args.max_weight);
     let comparison = args.compare.then(|| {
         // A preset takes the worst case for its noise, so our own bound comes from the planner's set.
-        (options.preset, options.bits) = (None, Some(2));
+        (options.preset, options.bits, options.noise) = (None, Some(2), None);
         Plan::new(&options).map(|planned| {
             Comparison::new(Case {
                 clients: args.clients,
@@ -152,7 +171,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         write_atomically(path, |file| Ok(file.write_all(comparison.chart().as_bytes())?))?;
     }
 
-    Ok(print(&Report { costs: planned.costs(), comparison }, args.json)?)
+    Ok(print(
+        &Report { costs: planned.costs(args.rounds), rounds: args.rounds, comparison },
+        args.json,
+    )?)
 }
 
 /// Prints a report for people, or as one JSON object.

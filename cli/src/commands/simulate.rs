@@ -11,7 +11,7 @@ use ringsum_simulation::{Dropout, Ended, Input, Progress, Request, Simulation};
 use serde::Serialize;
 
 use super::options::RoundArgs;
-use super::plan::{describe, print, upload};
+use super::plan::{describe, noise, print, upload};
 use super::signals::StopSignals;
 use crate::files::Output;
 
@@ -95,6 +95,7 @@ impl fmt::Display for Report {
         describe(&round.parameters, f)?;
         writeln!(f, "upload       {}", upload(&round.parameters, round.upload_bytes))?;
         writeln!(f, "error bound  {:.2e}, clipping aside", round.error_bound)?;
+        round.privacy.iter().try_for_each(|privacy| noise(privacy, 1, f))?;
         let (what, clients) = (if round.sum { "sum" } else { "mean" }, round.roster.len());
         writeln!(f, "result       {out}: the {what} of {clients} clients, in {seconds:.2} s")
     }

@@ -30,6 +30,7 @@ mod http;
 mod hub;
 mod limits;
 mod metrics;
+pub mod noise;
 pub mod open_files;
 mod operator;
 pub mod options;

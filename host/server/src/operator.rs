@@ -112,6 +112,7 @@ impl Hub {
             last_client: self.registry.last(),
             invited: listed.map_or(self.registry.enrolled(), |listed| listed.len()),
             follows_abort: self.last_exposure()?,
+            dp_delta: request.options.dp_delta,
             deleted: false,
         };
         let mut session = Session::open(spec, record, &self.directory.rounds(), &self.store)?;

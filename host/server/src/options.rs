@@ -75,6 +75,21 @@ pub struct RoundOptions {
     /// Under resilient, the fraction of clients that may be lost [default: 0.3]
     #[arg(long, value_name = "FRACTION")]
     pub lost: Option<f64>,
+
+    /// With --dp-noise, scale each change from the model down to this L2 norm
+    #[arg(long, value_name = "X", allow_hyphen_values = true)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dp_clip: Option<f64>,
+
+    /// Under trustee and with --deltas, have each trustee add noise of Z times --dp-clip to the sum
+    #[arg(long, value_name = "Z", allow_hyphen_values = true)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dp_noise: Option<f64>,
+
+    /// The δ at which ε is reported [default: 1e-6]
+    #[arg(long, value_name = "D", allow_hyphen_values = true)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dp_delta: Option<f64>,
 }
 
 impl RoundOptions {
@@ -82,7 +97,8 @@ impl RoundOptions {
     pub fn for_planner(&self, clients: u32, values: usize) -> Options {
         let mut options = Options::new(clients, values);
         options.bits = self.bits;
-        options.clip = self.clip.unwrap_or(options.clip);
+        options.clip = self.dp_clip.or(self.clip).unwrap_or(options.clip);
+        options.noise = self.dp_noise;
         options.min_roster = self.min_roster.unwrap_or(options.min_roster);
         options.corrupt = self.corrupt.unwrap_or(options.corrupt);
         options.lost = self.lost.unwrap_or(options.lost);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use ringsum_aggregator::{self as aggregator, Round, Staging};
+use ringsum_client::Clause;
 use ringsum_tensors::{
     files::{Problem, Tensors, zeroed},
     update::{Aggregate, Clauses, Collector, Description, Summary, Survey, Terms},
@@ -41,6 +42,9 @@ pub fn terms(spec: &aggregator::Spec) -> Result<Terms, Problem> {
     let mut clauses = Clauses::default();
     if !spec.clauses().all(|clause| clauses.add(clause)) {
         return Err(Problem("the round has a clause of a later release; use that".into()));
+    }
+    if spec.plan.cost().is_some() {
+        clauses.add(Clause::Noise);
     }
     Terms::new(
         Description::from_bytes(&spec.layout)?,

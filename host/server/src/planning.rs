@@ -12,6 +12,7 @@ use serde::Serialize;
 
 use crate::{
     error::Error,
+    noise::{self, Privacy},
     options::{Finish, Policy, RoundOptions, Scheme},
 };
 
@@ -43,11 +44,13 @@ pub struct Planned {
     /// What the plan's bound on a mean is multiplied by, for the tensor with the largest clip.
     coarseness: f64,
     sum: bool,
+    delta: Option<f64>,
 }
 
 impl Planned {
     /// `options` come from [`RoundOptions::for_planner`], with whatever the caller knows beside.
     pub fn new(round: &RoundOptions, options: Options, subject: Subject) -> Result<Self, Error> {
+        noise::check(round, subject.metrics)?;
         check(round, subject)?;
         let floats = floats(round, options.clip, subject.tensors)?;
         let largest = floats.iter().map(|(_, clip)| *clip).reduce(f64::max);
@@ -56,7 +59,7 @@ impl Planned {
             let mut options = options;
             options.values = values;
             let Some(error) = round.error else { return Plan::new(&options).map_err(invalid) };
-            if options.preset.is_none() {
+            if options.preset.is_none() && options.noise.is_none() {
                 options.bits = options.bits.or_else(|| integer_bits(subject.tensors));
             }
             let weight = if round.sum { total_weight(&options) as f64 } else { 1.0 };
@@ -66,7 +69,15 @@ impl Planned {
         let mut plan = plan_for(options.values)?;
         let mut clauses = Clauses::default();
         let has_clips = floats.iter().any(|(_, clip)| *clip != options.clip);
-        if round.deltas || has_clips || !subject.metrics.is_empty() || !subject.config.is_empty() {
+        if options.noise.is_some() {
+            // A count of what was clipped would depend on the data, outside the bound.
+            (clauses, _) = write(round, subject, &[], plan.encoding(), options.values);
+            clauses.add(Clause::Noise);
+        } else if round.deltas
+            || has_clips
+            || !subject.metrics.is_empty()
+            || !subject.config.is_empty()
+        {
             // Digits are values too, so the plan is made again, until its own digits are no smaller.
             loop {
                 let (encoding, values) = (plan.encoding(), options.values);
@@ -78,7 +89,12 @@ impl Planned {
                 }
             }
         }
-        Ok(Self { plan, clauses, options, coarseness, sum: round.sum })
+        Ok(Self { plan, clauses, options, coarseness, sum: round.sum, delta: round.dp_delta })
+    }
+
+    /// What this many such rounds give and cost, with `roster` updates in each, if they have noise.
+    pub fn privacy(&self, rounds: u64, roster: u64) -> Option<Privacy> {
+        Privacy::new(&self.plan, self.delta, rounds, roster)
     }
 
     /// The parameters, to show.
@@ -114,8 +130,8 @@ impl Planned {
         }
     }
 
-    /// What the round would cost, and how precise it would be.
-    pub fn costs(&self) -> Costs {
+    /// What the round would cost and how precise it would be, and the privacy of this many.
+    pub fn costs(&self, rounds: u64) -> Costs {
         let plan = &self.plan;
         let bound = if self.sum {
             plan.sum_error_bound(total_weight(&self.options))
@@ -129,6 +145,7 @@ impl Planned {
             upload_bytes: plan.upload_bytes(),
             device_workspace_bytes: plan.device_workspace_bytes(),
             min_frame_bytes: plan.min_frame(),
+            privacy: self.privacy(rounds, plan.clients().into()),
         }
     }
 }
@@ -202,7 +219,7 @@ fn floats(
 }
 
 /// The clauses of a round of wire version 2 whose tensors have this many values, and where the values
-/// that they add end. Such a round always counts what is clipped.
+/// that they add end. It counts what is clipped of `floats`.
 fn write(
     round: &RoundOptions,
     subject: Subject,
@@ -281,4 +298,6 @@ pub struct Costs {
     pub upload_bytes: u64,
     pub device_workspace_bytes: usize,
     pub min_frame_bytes: usize,
+    #[serde(flatten)]
+    pub privacy: Option<Privacy>,
 }

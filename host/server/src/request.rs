@@ -88,8 +88,12 @@ impl RoundRequest {
         let RoundOptions { clip, corrupt, lost, error, ref clips, .. } = self.options;
         let options =
             [("--clip", clip), ("--corrupt", corrupt), ("--lost", lost), ("--error", error)];
+        let RoundOptions { dp_clip, dp_noise, dp_delta, .. } = self.options;
+        let noise = [("--dp-clip", dp_clip), ("--dp-noise", dp_noise), ("--dp-delta", dp_delta)];
         let clips = clips.iter().map(|own| ("--clip", Some(own.clip)));
-        for (option, number) in options.into_iter().chain(clips).chain(self.deadlines.given()) {
+        for (option, number) in
+            options.into_iter().chain(noise).chain(clips).chain(self.deadlines.given())
+        {
             if let Some(number) = number.filter(|number| !number.is_finite()) {
                 return Err(invalid(format!("{option} must be a finite number, not {number}")));
             }
@@ -125,6 +129,11 @@ impl RoundRequest {
         if deltas && !has_model {
             return Err(invalid(
                 "--deltas averages differences from a model; give one with --model",
+            ));
+        }
+        if self.options.dp_noise.is_some() && !deltas {
+            return Err(invalid(
+                "noise covers each client's change from a model; add --model and --deltas",
             ));
         }
         let keep_types = keep_types || has_model;

@@ -6,7 +6,7 @@ use ringsum_aggregator::{ClientId, Phase, Plan, Round, Status};
 use ringsum_client::Announcement;
 use serde::{Deserialize, Serialize};
 
-use super::{Hub, advice, attendance, store::Record};
+use super::{Hub, advice, attendance, noise::Privacy, store::Record};
 
 /// Every phase, in order.
 pub const PHASES: [Phase; 9] = {
@@ -58,6 +58,15 @@ pub struct RoundStatus {
     /// For each tensor that was clipped, a client's count as a weighted mean, if the round counts.
     #[serde(default)]
     pub clipped: BTreeMap<String, f64>,
+    /// With noise, what this round costs each client on its roster.
+    #[serde(default)]
+    pub epsilon: Option<f64>,
+    /// The `δ` that goes with it.
+    #[serde(default)]
+    pub delta: Option<f64>,
+    /// The noise's standard deviation on each float of the mean; until then, with every seat filled.
+    #[serde(default)]
+    pub noise_deviation: Option<f64>,
     /// The SHA3-256 of its model, in hexadecimal, if it has one.
     #[serde(default)]
     pub model: Option<String>,
@@ -164,6 +173,8 @@ impl Snapshot {
         if number == hub.newest() {
             warnings.extend(advice::fleet(hub, number));
         }
+        let roster = total_weight.unwrap_or(plan.clients().into());
+        let privacy = Privacy::new(plan, record.dp_delta, 1, roster);
         RoundStatus {
             round: number,
             phase: status.phase,
@@ -180,6 +191,9 @@ impl Snapshot {
             roster: clients.iter().filter(|c| c.on_roster).map(|c| c.name.clone()).collect(),
             total_weight: *total_weight,
             error_bound: total_weight.map(bound).filter(|bound| bound.is_finite()),
+            epsilon: privacy.map(|privacy| privacy.epsilon),
+            delta: privacy.map(|privacy| privacy.delta),
+            noise_deviation: privacy.map(|privacy| privacy.noise_deviation),
             metrics: BTreeMap::new(),
             clipped: BTreeMap::new(),
             model: (announcement.model_len() > 0).then(|| hex::encode(announcement.terms().model)),

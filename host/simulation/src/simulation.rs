@@ -9,6 +9,7 @@ use anyhow::ensure;
 use ringsum_aggregator::{Plan, PlanError};
 use ringsum_server::{
     RoundRequest,
+    noise::Privacy,
     planning::{Parameters, Planned},
     weakness,
 };
@@ -70,6 +71,8 @@ pub struct Report {
     pub clipped: u64,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub metrics: BTreeMap<String, f64>,
+    #[serde(flatten)]
+    pub privacy: Option<Privacy>,
     pub upload_bytes: u64,
     pub download_bytes: u64,
 }
@@ -124,10 +127,18 @@ impl Simulation {
         }
         let mut warnings = Vec::from_iter(weakness::warning(&planned.plan));
         for (input, review) in inputs.iter().zip(&reviews) {
-            let found = review.warnings().iter().map(String::as_str);
+            let found = review.warnings().iter().map(String::as_str).filter(|_| !terms.noise());
             let found = input.tensors().warning().into_iter().chain(found);
             warnings
                 .extend(found.map(|text| Problem(text.into()).in_file(&input.name).to_string()));
+        }
+        // Under noise that is routine, and one line says it of all.
+        let scaled = reviews.iter().filter(|review| terms.noise() && review.clipped() > 0).count();
+        if scaled > 0 {
+            let all = reviews.len();
+            warnings.push(format!(
+                "{scaled} of {all} changes are scaled down to the norm of --dp-clip"
+            ));
         }
         let clipped = reviews.iter().map(Review::clipped).collect();
         let updates = inputs.into_iter().map(|input| input.update).collect();
@@ -180,6 +191,7 @@ impl Simulation {
                 .collect(),
             clipped: roster.iter().map(|&client| clipped[client]).sum(),
             metrics: result.summary().metrics.clone(),
+            privacy: planned.privacy(1, total_weight),
             roster,
             upload_bytes: most.sent,
             download_bytes: most.received,

@@ -46,6 +46,14 @@ pub fn describe(status: &RoundStatus, everyone: bool, out: &mut impl Write) -> i
             writeln!(out, ", {answered} of {expected} answered, {lost} lost{left}")?;
         }
     }
+    if let (Some(epsilon), Some(delta), Some(noise)) =
+        (status.epsilon, status.delta, status.noise_deviation)
+    {
+        writeln!(
+            out,
+            "  ε = {epsilon:.3} at δ = {delta:e} for this round, with noise of σ = {noise:.2e} on the mean"
+        )?;
+    }
     if let Some(metrics) = metrics(status) {
         writeln!(out, "  {metrics}")?;
     }

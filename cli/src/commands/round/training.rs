@@ -10,6 +10,7 @@ use serde::Serialize;
 use super::describe::{describe, metrics};
 use super::follow::{Watch, connect, warn};
 use crate::commands::target::Target;
+use crate::server::noise::Privacy;
 use crate::server::training::{Event, Training, TrainingError};
 use crate::server::{RoundRequest, RoundStatus};
 use crate::update::setting;
@@ -52,6 +53,9 @@ struct Report {
     #[serde(flatten)]
     last: Option<RoundStatus>,
     rounds: Vec<Brief>,
+    /// With noise, the ε of all the rounds that are done.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    total_epsilon: Option<f64>,
 }
 
 #[derive(Serialize)]
@@ -74,11 +78,11 @@ pub fn train(training: Training, target: &Target, json: bool) -> anyhow::Result<
                 eprintln!("going on from an earlier run, which did {count} of {rounds} rounds");
             }
             Event::Saw(sight) => watch.show(&sight, &format!(" ({}/{rounds})", done + 1)),
-            Event::Done { count, status, .. } => {
+            Event::Done { count, status, privacy, .. } => {
                 done = count;
                 watch.0.suspend(|| {
                     warn(status);
-                    let line = line(status, count, rounds);
+                    let line = line(status, count, rounds, privacy);
                     // A reader that has gone must not end the training.
                     let _ = if json {
                         writeln!(io::stderr(), "{line}")
@@ -97,6 +101,7 @@ pub fn train(training: Training, target: &Target, json: bool) -> anyhow::Result<
                     metrics,
                     warnings,
                 });
+                report.total_epsilon = privacy.map(|spent| spent.epsilon);
                 report.last = Some(status.clone());
             }
         }
@@ -124,11 +129,12 @@ pub fn train(training: Training, target: &Target, json: bool) -> anyhow::Result<
     Ok(())
 }
 
-fn line(status: &RoundStatus, count: u64, rounds: u64) -> String {
+fn line(status: &RoundStatus, count: u64, rounds: u64, privacy: Option<Privacy>) -> String {
     let mut line =
         format!("round {} ({count}/{rounds}): {} updates", status.round, status.roster.len());
     line.extend(status.total_weight.map(|weight| format!(", weight {weight}")));
     line.extend(metrics(status).map(|metrics| format!(", {metrics}")));
+    line.extend(privacy.map(|spent| format!(", ε {:.3} so far", spent.epsilon)));
     // Each warning is printed only once, so this shows the rounds that it holds for.
     if !status.warnings.is_empty() {
         line += &format!("; {} warning(s)", status.warnings.len());

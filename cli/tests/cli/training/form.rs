@@ -23,7 +23,8 @@ fn a_model_or_keep_types_gives_every_tensor_back_and_otherwise_a_note_says_so() 
 
     let (_, stderr) = scratch.run(&line);
     assert!(
-        stderr.contains("\"stem.bn.count\" is written as f64") && stderr.contains("--keep-types")
+        stderr.contains("\"stem.bn.count\" and 1 more of integers is written as f64")
+            && stderr.contains("--keep-types")
     );
     let result = scratch.tensors("out.safetensors");
     assert_eq!(values(&result)["stem.bn.count"], [104.25]);

@@ -2,6 +2,7 @@
 
 mod checkpoint;
 mod form;
+mod noise;
 mod ranges;
 mod rounds;
 mod trainers;

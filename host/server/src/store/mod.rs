@@ -32,7 +32,7 @@ pub struct Member {
 }
 
 /// What the server knows of a round beside its journal.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct Record {
     /// Seconds since 1970.
@@ -45,6 +45,9 @@ pub(super) struct Record {
     pub invited: usize,
     /// The round before it whose sum may have been open when it was aborted, with none done since.
     pub follows_abort: Option<u64>,
+    /// The `δ` at which `ε` is reported, if the operator named one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dp_delta: Option<f64>,
     /// Whether the operator deleted the result.
     pub deleted: bool,
 }

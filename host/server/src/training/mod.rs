@@ -10,6 +10,7 @@ use ringsum_tensors::files::{FileError, Format, Layout, Output, Problem, Tensors
 
 use crate::{
     follow::{Connect, Sight, follow},
+    noise::Privacy,
     remote::{Remote, RemoteError},
     request::{RoundRequest, StandingRole},
     status::RoundStatus,
@@ -46,6 +47,8 @@ pub enum Event<'a> {
         status: &'a RoundStatus,
         /// Its result.
         model: &'a Tensors,
+        /// With noise, the loss of `count` rounds like this one.
+        privacy: Option<Privacy>,
     },
 }
 
@@ -118,7 +121,13 @@ impl Training {
             place =
                 Place { model: digest(&self.model), done: place.done + 1, after: round, ..place };
             note(&place)?;
-            tell(Event::Done { count: place.done, status: &status, model: &self.model })?;
+            let planned = status.epsilon.and_then(|_| self.request.plan(status.seats).ok());
+            let privacy =
+                planned.and_then(|planned| planned.privacy(place.done, 1)).map(|privacy| Privacy {
+                    noise_deviation: status.noise_deviation.unwrap_or_default(),
+                    ..privacy
+                });
+            tell(Event::Done { count: place.done, status: &status, model: &self.model, privacy })?;
         }
         bookmark.iter().try_for_each(Bookmark::remove)?;
         Ok(self.model)

@@ -12,7 +12,7 @@ use super::clauses::Clauses;
 use super::collector::Collector;
 use super::description::{Description, MAX_DESCRIPTION};
 use super::model::Model;
-use super::plaintext::Plaintext;
+use super::plaintext::{Plain, Plaintext};
 use super::review::Review;
 use super::terms::Terms;
 use crate::files::problem::refuse;
@@ -26,8 +26,21 @@ struct Accepted {
     model_written: bool,
     /// Whether [`Update::precompute`] has held the update back.
     held_back: bool,
-    ready: Option<(Plaintext, Review)>,
+    /// Without a plaintext, it sends zeros.
+    ready: Option<(Option<Plaintext>, Review)>,
     result: Option<Result<Collector, Problem>>,
+}
+
+impl Accepted {
+    /// Rule 19: a round with noise is never left once its model has come. Returns whether this is one.
+    fn give_up(&mut self, cause: &Problem) -> bool {
+        if self.terms.noise {
+            let mut review = Review::default();
+            review.warn(format!("a round with noise is never left, so it gets zeros: {cause}"));
+            self.ready = Some((None, review));
+        }
+        self.terms.noise
+    }
 }
 
 /// One client's tensors, as the protocol's [`Application`].
@@ -172,9 +185,12 @@ impl Update {
         self.accepted()?.ready.as_ref().map(|(_, review)| review)
     }
 
-    fn plaintext(&self) -> &Plaintext {
+    fn fill<T: Plain>(&self, start: usize, out: &mut [T]) {
         let ready = self.accepted().and_then(|round| round.ready.as_ref());
-        &ready.expect("values are read only once `prepare` has returned true").0
+        match &ready.expect("values are read only once `prepare` has returned true").0 {
+            Some(plaintext) => plaintext.fill(start, out),
+            None => out.fill(T::from_wide(0)),
+        }
     }
 
     fn conform(&mut self, terms: &Terms) -> Result<(), Problem> {
@@ -218,7 +234,10 @@ impl Update {
     }
 
     /// Makes the plaintext, if the tensors are there.
-    fn finish(&mut self, round: &mut Accepted) -> Result<Option<(Plaintext, Review)>, Problem> {
+    fn finish(
+        &mut self,
+        round: &mut Accepted,
+    ) -> Result<Option<(Option<Plaintext>, Review)>, Problem> {
         self.conform(&round.terms)?;
         let Some(tensors) = &self.tensors else { return Ok(None) };
         let terms = &round.terms;
@@ -230,6 +249,9 @@ impl Update {
             review.check_integers()?;
         }
         match (self.weight, round.max_weight) {
+            (weight, _) if terms.noise && weight != 1 => {
+                review.warn(format!("its weight of {weight} is not used: under noise, each counts once"));
+            }
             (weight, most) if weight <= most => {}
             (weight, most) if self.clamp => review.warn(format!(
                 "its weight of {weight} is clamped to {most}, the most that the round allows; a larger \
@@ -241,7 +263,8 @@ impl Update {
             ),
         }
         let extras = review.extras(terms, &self.metrics)?;
-        Ok(Some((Plaintext::new(terms.clone(), tensors.clone(), model, extras), review)))
+        let plaintext = Plaintext::new(terms.clone(), tensors.clone(), model, extras, review.norm);
+        Ok(Some((Some(plaintext), review)))
     }
 }
 
@@ -284,6 +307,7 @@ impl Application for Update {
         if round.ready.is_none() {
             match self.finish(&mut round) {
                 Ok(ready) => round.ready = ready,
+                Err(problem) if round.give_up(&problem) => {}
                 Err(problem) => {
                     self.round = Some(Err(problem.in_file(&self.name)));
                     return false;
@@ -297,16 +321,19 @@ impl Application for Update {
     }
 
     fn weight(&self) -> u32 {
+        if self.terms().is_some_and(Terms::noise) {
+            return 1;
+        }
         let most = self.accepted().filter(|_| self.clamp).map(|round| round.max_weight);
         self.weight.min(most.unwrap_or(u32::MAX))
     }
 
     fn values(&self, start: usize, out: &mut [i32]) {
-        self.plaintext().fill(start, out);
+        self.fill(start, out);
     }
 
     fn wide_values(&self, start: usize, out: &mut [i128]) {
-        self.plaintext().fill(start, out);
+        self.fill(start, out);
     }
 
     fn sums(&mut self, _: &Announcement, total_weight: u64, start: usize, sums: &[i128]) {

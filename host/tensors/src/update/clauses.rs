@@ -29,6 +29,7 @@ pub(super) enum Extra<T> {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Clauses {
     pub(super) deltas: bool,
+    pub(super) noise: bool,
     pub(super) settings: BTreeMap<String, String>,
     pub(super) clips: Vec<(Range<usize>, f64)>,
     /// Each with the values that hold its digits.
@@ -40,6 +41,7 @@ impl Clauses {
     pub fn add(&mut self, clause: Clause<'_>) -> bool {
         match clause {
             Clause::Deltas => self.deltas = true,
+            Clause::Noise => self.noise = true,
             Clause::Setting { key, value } => drop(self.settings.insert(key.into(), value.into())),
             Clause::Clip { values, clip } => self.clips.push((values, clip)),
             Clause::Metric { name, digits } => {
@@ -59,7 +61,7 @@ impl Clauses {
         self.settings.insert(key.into(), plain.map_or_else(|| value.to_string(), Into::into));
     }
 
-    /// The clauses, in the order in which they travel.
+    /// The clauses, in the order in which they travel; but not noise, which a round gets from its plan.
     pub fn iter(&self) -> impl Iterator<Item = Clause<'_>> {
         let settings = self.settings.iter().map(|(key, value)| Clause::Setting { key, value });
         let clips = self.clips.iter().cloned().map(|(values, clip)| Clause::Clip { values, clip });

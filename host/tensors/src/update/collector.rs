@@ -103,7 +103,9 @@ impl Collector {
                 continue;
             }
             for (index, &sum) in range.zip(&sums[place]) {
-                self.push_integer(tensor, index, terms.encoding.integer(sum))?;
+                // Under noise no integer was sent, and these sums are noise alone.
+                let sum = if terms.noise { 0 } else { terms.encoding.integer(sum) };
+                self.push_integer(tensor, index, sum)?;
             }
         }
         self.survey.push(sums);

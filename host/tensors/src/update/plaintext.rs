@@ -126,22 +126,27 @@ pub(super) struct Plaintext {
     tensors: Vec<(Scale, usize, usize)>,
     /// The digits after the tensors.
     extras: Vec<i128>,
+    /// Under noise, what the floats are multiplied by, to be rounded towards zero.
+    bounded: Option<f64>,
 }
 
 impl Plaintext {
     /// `update` matches the terms' layout, and `model` is given only if differences are sent.
+    /// Under noise, `norm` is the larger of their norm and its bound.
     pub fn new(
         terms: Arc<Terms>,
         update: Arc<Tensors>,
         model: Option<Arc<Tensors>>,
         extras: Vec<i128>,
+        norm: Option<f64>,
     ) -> Self {
         let offsets = update.layout().offsets().into_iter().zip(terms.layout().offsets());
         let tensors = terms.parts.iter().zip(offsets);
         let tensors = tensors
             .map(|(part, (ours, theirs))| (Scale::new(part.encoding), ours, theirs))
             .collect();
-        Self { terms, update, model, tensors, extras }
+        let bounded = norm.map(|norm| terms.encoding.limit() as f64 / norm);
+        Self { terms, update, model, tensors, extras, bounded }
     }
 
     /// Fills `out` from value `start` on. Integers beyond the round's bits are clamped.
@@ -150,6 +155,16 @@ impl Plaintext {
             let (scale, ours, theirs) = &self.tensors[tensor];
             let model = self.model.as_ref().map(|model| model.at(tensor, *theirs));
             let sent = Sent { update: self.update.at(tensor, *ours), model };
+            if let Some(factor) = self.bounded {
+                // This only scales. The client measures the integers again, exactly.
+                let out = &mut out[place];
+                out.fill(T::from_wide(0));
+                if sent.update.info.dtype.is_float() {
+                    let cut = |x: f64| T::from_wide(((x * factor) as i64).into());
+                    sent.zip_floats(range, out.iter_mut(), |x, out| *out = cut(x));
+                }
+                continue;
+            }
             if sent.update.info.dtype.is_float() {
                 T::quantise(sent, range, scale, &mut out[place]);
                 continue;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::iter::repeat;
 
-use ringsum_client::Encoding;
+use ringsum_client::{Encoding, trustee::Norm};
 
 use super::advice::{about, first_few, number, refine, widen};
 use super::clauses::Extra;
@@ -16,7 +16,7 @@ use crate::files::{Dtype, Problem, Tensors};
 pub(super) const MAX_METRIC: f64 = 1e6;
 
 /// An update, measured against a round's terms.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Review {
     /// How many values of each tensor are beyond its clip.
     clipped: Vec<u64>,
@@ -24,6 +24,8 @@ pub struct Review {
     widest: Option<(u32, String)>,
     /// Those that the round holds.
     bits: u32,
+    /// Under noise, the norm of the change if it is above the bound, and otherwise the bound.
+    pub(super) norm: Option<f64>,
     warnings: Vec<String>,
 }
 
@@ -81,6 +83,9 @@ fn signed_bits(value: i128) -> u32 {
 impl Review {
     /// `update` matches the terms' layout, and `model` is given only if differences are sent.
     pub(super) fn new(terms: &Terms, update: &Tensors, model: Option<&Tensors>) -> Self {
+        if terms.noise {
+            return Self::bounded(terms, update, model);
+        }
         let (mut clipped, mut widest) = (Vec::new(), None::<(u32, String)>);
         let (mut beyond, mut below) = (Vec::new(), Vec::new());
         let noun = if model.is_some() { "difference(s) from the model" } else { "value(s)" };
@@ -118,7 +123,28 @@ impl Review {
         }
         let mut warnings = first_few(beyond, "were clipped");
         warnings.extend(first_few(below, "have values below the step"));
-        Self { clipped, widest, bits: terms.integer_bits(), warnings }
+        Self { clipped, widest, bits: terms.integer_bits(), norm: None, warnings }
+    }
+
+    /// Under noise all floats are scaled down together, and integers are not sent.
+    fn bounded(terms: &Terms, update: &Tensors, model: Option<&Tensors>) -> Self {
+        let (mut norm, mut floats) = (Norm::default(), 0);
+        for sent in Sent::all(update, model).filter(|sent| sent.update.info.dtype.is_float()) {
+            let values = sent.update.info.values();
+            sent.zip_floats(0..values, 0..values, |x, _| norm.add(x));
+            floats += values as u64;
+        }
+        // Beyond f64, it scales every value to 0.
+        let norm = norm.encoding(terms.encoding).map_or(f64::INFINITY, |encoding| encoding.clip());
+        let mut review = Self { norm: Some(norm), ..Self::default() };
+        if norm > terms.encoding.clip() {
+            let (norm, bound) = (number(norm), number(terms.encoding.clip()));
+            review.clipped.push(floats);
+            review.warn(format!(
+                "its change has the norm {norm}, and is scaled down to the --dp-clip of {bound}"
+            ));
+        }
+        review
     }
 
     /// What clients would lose of a round's model if they sent it back as it is. In a round of
@@ -135,7 +161,7 @@ impl Review {
             .collect()
     }
 
-    /// How many floats are clipped.
+    /// How many floats are clipped, or under noise scaled down.
     pub fn clipped(&self) -> u64 {
         self.clipped.iter().sum()
     }

@@ -63,7 +63,8 @@ impl Survey {
             refuse!("the round has {seen} sums, but its layout has {} values", terms.values);
         }
         let (mut summary, mut digits) = (Summary::default(), &self.extras[..]);
-        if *total_weight == 0 {
+        // Noise hides what the ranges did, as it is meant to.
+        if *total_weight == 0 || terms.noise {
             return Ok(summary);
         }
         let mut counts = vec![None; terms.parts.len()];

@@ -27,6 +27,7 @@ pub struct Terms {
     pub(super) description: Description,
     pub(super) encoding: Encoding,
     pub(super) deltas: bool,
+    pub(super) noise: bool,
     config: Config,
     pub(super) parts: Vec<Part>,
     /// The numbers after the tensors, each with how many digits it has.
@@ -42,6 +43,10 @@ impl Terms {
         values: usize,
         clauses: &Clauses,
     ) -> Result<Self, Problem> {
+        let (deltas, noise) = (clauses.deltas, clauses.noise);
+        if noise && !(deltas && clauses.clips.is_empty() && clauses.extras.is_empty()) {
+            refuse!("noise covers differences from a model, and nothing else; ask the operator");
+        }
         let (tensors, mut end) = (description.layout.tensors(), 0);
         let mut place = |info: &TensorInfo| {
             end += info.values();
@@ -85,7 +90,7 @@ impl Terms {
         }
         let config =
             clauses.settings.iter().map(|(key, text)| (key.clone(), setting(text))).collect();
-        Ok(Self { description, encoding, deltas: clauses.deltas, config, parts, extras, values })
+        Ok(Self { description, encoding, deltas, noise, config, parts, extras, values })
     }
 
     /// The bits of a count among this many values.
@@ -106,6 +111,12 @@ impl Terms {
     /// Whether clients send their differences from the model.
     pub fn deltas(&self) -> bool {
         self.deltas
+    }
+
+    /// Whether trustees add noise. The clip then bounds the L2 norm of all of an update's floats, and
+    /// integers stay as the model has them.
+    pub fn noise(&self) -> bool {
+        self.noise
     }
 
     /// The settings for the trainers.
@@ -140,24 +151,23 @@ impl Terms {
         ))
     }
 
-    /// That integers come back as floats, if they do, and the way out.
+    /// That integers come back as floats, or unchanged, if they do.
     pub fn note_on_types(&self) -> Option<String> {
-        let Description { layout, sum: false, keep_types: false, .. } = &self.description else {
-            return None;
+        let Description { layout, sum, keep_types, .. } = &self.description;
+        let listed = layout.order().map(|tensor| &layout.tensors()[tensor]);
+        let mut integers = listed.filter(|info| !info.dtype.is_float());
+        let which = match (integers.next()?, integers.count()) {
+            (first, 0) => first.to_string(),
+            (first, more) => format!("{first} and {more} more of integers"),
         };
-        let mut integers = layout
-            .order()
-            .map(|tensor| &layout.tensors()[tensor])
-            .filter(|info| !info.dtype.is_float());
-        let first = integers.next()?;
-        let others = match integers.count() {
-            0 => String::new(),
-            more => format!(", as is that of {more} more tensor(s) of integers"),
-        };
-        Some(format!(
-            "the mean of {first} is written as f64{others}; --keep-types gives every tensor back in \
-             its own type"
-        ))
+        if self.noise {
+            return Some(format!(
+                "noise covers no integers, so the result has {which} as the model does"
+            ));
+        }
+        (!sum && !keep_types).then(|| {
+            format!("the mean of {which} is written as f64; --keep-types gives every tensor back in its own type")
+        })
     }
 
     /// The signed bits that an integer may have.
