@@ -135,3 +135,15 @@ pub enum TrusteeState {
     /// Nothing: the round was aborted first.
     Dismissed,
 }
+
+/// How many clients a [`Status`] would list as each. It costs the same however many there are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counts {
+    /// Those with a seat that are not lost.
+    pub active: usize,
+    /// Those of them that have sent all that this phase needs.
+    pub answered: usize,
+    /// Those that declined or were lost.
+    pub lost: usize,
+}

@@ -17,7 +17,7 @@ use crate::phase::Phase;
 use crate::plan::Plan;
 use crate::spec::{ClientId, Cohort, Spec, Standing};
 use crate::staging::{self, Area, Checker, Damage, Staging, Stored};
-use crate::status::{Abort, ClientStatus, Loss, Status};
+use crate::status::{Abort, ClientStatus, Counts, Loss, Status};
 use crate::tally::{Tallied, Tally};
 use member::Member;
 use ringsum_client::internals::announcement::Terms;
@@ -55,6 +55,8 @@ pub struct Round {
     recipients: Vec<u32>,
     /// How many members still owe something in this phase.
     waiting: usize,
+    /// How many members are lost.
+    lost: usize,
     /// The aggregator's own documents: the model, the input to the seal, and the result.
     own: BTreeMap<Doc, Stored>,
     trustees: Trustees,
@@ -82,6 +84,7 @@ impl Round {
             declined: BTreeMap::new(),
             recipients: Vec::new(),
             waiting: 0,
+            lost: 0,
             own: BTreeMap::new(),
             roster_fixed: false,
             roster_shown: false,
@@ -176,11 +179,13 @@ impl Round {
         }
     }
 
-    /// Changes a member, and keeps count of those that the phase waits for.
+    /// Changes a member, and keeps count of those that are lost or that the phase waits for.
     fn update(&mut self, seat: u32, change: impl FnOnce(&mut Member)) {
         if let Some(member) = &mut self.seats[seat as usize] {
             self.waiting -= usize::from(!member.owed.is_empty());
+            self.lost -= usize::from(member.lost.is_some());
             change(member);
+            self.lost += usize::from(member.lost.is_some());
             self.waiting += usize::from(!member.owed.is_empty());
         }
     }
@@ -380,6 +385,12 @@ impl Round {
         let train_again =
             self.abort.is_some_and(|abort| self.roster_fixed || abort == Abort::StateLost);
         Status { phase: self.phase, abort: self.abort, train_again, clients }
+    }
+
+    /// The same in numbers.
+    pub fn counts(&self) -> Counts {
+        let active = self.seated.len() - self.lost;
+        Counts { active, answered: active - self.waiting, lost: self.lost + self.declined.len() }
     }
 
     /// The standing cohort that this round founded, once it is done.

@@ -10,6 +10,7 @@ mod enroll;
 mod key;
 mod options;
 mod plan;
+mod provision;
 mod revoke;
 mod round;
 mod serve;
@@ -41,6 +42,7 @@ enum Command {
     Serve(serve::Args),
     Key(key::Args),
     Enroll(enroll::Args),
+    Provision(provision::Args),
     Revoke(revoke::Args),
     Round(round::Args),
     Client(client::Args),
@@ -58,6 +60,7 @@ impl Cli {
             Command::Serve(args) => serve::run(args),
             Command::Key(args) => key::run(args),
             Command::Enroll(args) => enroll::run(args),
+            Command::Provision(args) => provision::run(args),
             Command::Revoke(args) => revoke::run(args),
             Command::Round(args) => round::run(args),
             Command::Client(args) => client::run(args),

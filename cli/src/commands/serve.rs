@@ -8,7 +8,7 @@ use tracing::{info, warn};
 use super::daemon::{self, Log};
 use super::signals::StopSignals;
 use super::target::StateDir;
-use crate::server::{Config, Endpoints, Limits, Server};
+use crate::server::{Config, Endpoints, Limits, Server, TrusteeAddress};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -30,6 +30,9 @@ pub struct Args {
     /// Where the operator's HTTP API listens; it has no TLS, so keep it on loopback
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7465")]
     api: SocketAddr,
+    /// A trustee, with the key from `ringsum trustee key`; once for each, up to 4
+    #[arg(long = "trustee", value_name = "KEY@ADDR")]
+    trustees: Vec<TrusteeAddress>,
     #[command(flatten)]
     log: Log,
     /// Once ready, print both addresses on stdout as one JSON object
@@ -43,9 +46,16 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     daemon::run(args.log, serve(args))
 }
 
-async fn serve(Args { state, listen, api, json, limits, .. }: Args) -> anyhow::Result<()> {
+async fn serve(
+    Args { state, listen, api, json, limits, trustees, .. }: Args,
+) -> anyhow::Result<()> {
     let mut stop = StopSignals::new()?;
-    let config = Config { state: state.path.clone(), endpoints: Endpoints { listen, api }, limits };
+    let config = Config {
+        state: state.path.clone(),
+        endpoints: Endpoints { listen, api },
+        limits,
+        trustees,
+    };
     let server = Server::start(config).await?;
     let (listen, api) = (server.address(), server.api());
     info!(%listen, %api, state = ?state.path, "serving");

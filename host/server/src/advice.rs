@@ -1,6 +1,6 @@
 //! What the operator is told of a round beyond the facts: its dangers, and the ways out.
 
-use ringsum_aggregator::{Abort, ClientId, Loss, Phase, Plan, Status};
+use ringsum_aggregator::{Abort, ClientId, Loss, Phase, Plan, Policy, Status};
 use ringsum_client::Announcement;
 
 use super::{Hub, store::Record, weakness};
@@ -27,6 +27,13 @@ pub(super) fn abort(
     else {
         return Some(text);
     };
+    if round.terms().policy == Policy::Trustee {
+        if !absent.is_empty() {
+            let (count, names) = (absent.len(), some_names(hub, absent));
+            text += &format!(". {count} never uploaded ({names}): --upload-deadline allows longer");
+        }
+        return Some(text);
+    }
     let came = status.clients.iter().filter(|c| c.lost.is_none() || c.phase > Phase::Join).count();
     if !absent.is_empty() && came < round.terms().graph.seats as usize {
         let names = some_names(hub, absent);
@@ -58,12 +65,17 @@ pub(super) fn privacy(record: &Record, plan: &Plan) -> impl Iterator<Item = Stri
     let race = ((seats as usize) < invited).then(|| {
         format!(
             "{invited} clients may take {seats} seats, and the first to arrive get them, so a \
-             prompt few that collude can surround the others; --sample {seats} draws them at random"
+             prompt few that collude can outnumber the others; --sample {seats} draws them at random"
         )
     });
     let repeat =
         record.follows_abort.map(|last| format!("round {last} was aborted. {TRAIN_AGAIN}"));
     race.into_iter().chain(weakness::warning(plan)).chain(repeat)
+}
+
+/// What to do if a round needs more clients at once than can connect. A trustee round needs none.
+pub(super) fn crowding(hub: &Hub, plan: &Plan) -> Option<String> {
+    hub.gate.crowding(plan.clients() as usize).filter(|_| plan.trustees() == 0)
 }
 
 /// What stands in the way of the newest round's clients.

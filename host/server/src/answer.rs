@@ -26,6 +26,17 @@ pub(super) struct Reply {
     pub frame: Vec<u8>,
     /// Whether it says "nothing yet".
     pub idle: bool,
+    /// Whether it says that the client's upload is stored.
+    pub stored: bool,
+}
+
+/// Which replies to a poll may be held back, in the hope of news.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Hold {
+    None,
+    Wait,
+    /// The client has just been told that its upload is stored, so that is no news either.
+    WaitOrStored,
 }
 
 impl Reply {
@@ -34,7 +45,7 @@ impl Reply {
         let mut frame = vec![0; wire::HEADER];
         let len = wire::Reply { round, say }.emit(&mut frame);
         frame.truncate(len);
-        Self { frame, idle: false }
+        Self { frame, idle: false, stored: false }
     }
 }
 
@@ -62,7 +73,7 @@ impl Hub {
         &self,
         client: u64,
         frame: Vec<u8>,
-        may_hold: bool,
+        hold: Hold,
     ) -> Result<Reply, Refusal> {
         let (mut changes, asked) = (self.changes.subscribe(), Instant::now());
         let request = Request::parse(&frame).map_err(|_| Refusal::Malformed)?;
@@ -71,6 +82,10 @@ impl Hub {
             Ask::Poll { live: false, .. } => self.note_last_round(client, request.round),
             _ => {}
         }
+        let patience = match request.ask {
+            Ask::Poll { hold_ms, .. } => Duration::from_millis(hold_ms.into()),
+            _ => Duration::ZERO,
+        };
         let frame = narrowed(request, frame.len(), self.limits.max_frame).unwrap_or(frame);
         let mut exchange = Exchange { client, frame, reply: Vec::new() };
         loop {
@@ -83,8 +98,14 @@ impl Hub {
                     (exchange, answer.map_err(|_| Refusal::Malformed)?, Ticket::NONE)
                 }
             };
-            if let (Answer::Idle { hold }, true) = (answer, may_hold)
-                && timeout_at(asked + hold, changes.changed()).await.is_ok()
+            let said = wire::Reply::parse(&exchange.reply).map(|reply| reply.say);
+            let (stored, damaged) =
+                (said == Ok(Say::Stored), said == Ok(Say::Ended(Ending::Damaged)));
+            let idle = answer != Answer::Ready
+                || stored && hold == Hold::WaitOrStored && !patience.is_zero();
+            if idle
+                && hold != Hold::None
+                && timeout_at(asked + patience, changes.changed()).await.is_ok()
             {
                 continue;
             }
@@ -93,12 +114,10 @@ impl Hub {
             if let Some(session) = session {
                 session.durable(ticket).await.map_err(|_| Refusal::Storage)?;
             }
-            if let Ok(wire::Reply { round, say: Say::Ended(Ending::Damaged) }) =
-                wire::Reply::parse(&exchange.reply)
-            {
-                error!(round, client = self.registry.name(client), "the stored result is damaged");
+            if damaged {
+                error!(client = self.registry.name(client), "the stored result is damaged");
             }
-            return Ok(Reply { frame: exchange.reply, idle: answer != Answer::Ready });
+            return Ok(Reply { frame: exchange.reply, idle, stored });
         }
     }
 

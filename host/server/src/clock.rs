@@ -10,8 +10,9 @@ pub(super) struct Clock {
 }
 
 impl Clock {
-    pub fn start(at: Instant) -> Self {
-        Self { base: Duration::ZERO, runs_from: at }
+    /// A clock that shows `reading` at `at`.
+    pub fn start(at: Instant, reading: Duration) -> Self {
+        Self { base: reading, runs_from: at }
     }
 
     pub fn read(&self, at: Instant) -> Duration {
@@ -36,7 +37,7 @@ mod tests {
     #[test]
     fn overlapping_stops_push_a_deadline_back_once() {
         let (origin, s) = (Instant::now(), Duration::from_secs);
-        let mut clock = Clock::start(origin);
+        let mut clock = Clock::start(origin, Duration::ZERO);
         clock.stop(origin + s(5), s(30));
         clock.stop(origin + s(15), s(30));
         assert_eq!(clock.read(origin + s(44)), s(5));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ringsum_aggregator::{Deadlines, Plan};
+use ringsum_aggregator::{Deadlines, Plan, Spec};
 use serde::{Deserialize, Serialize};
 
 use super::Error;
@@ -31,7 +31,8 @@ pub struct DeadlineSeconds {
     /// For sealing shares to neighbours
     #[arg(long = "cohort-deadline", value_name = "SECONDS")]
     pub cohort: Option<f64>,
-    /// For fetching the model, training and uploading; also for an output client to seal
+    /// For fetching the model, training and uploading; also for an output client to seal. A
+    /// trustee round has no other
     #[arg(long = "upload-deadline", value_name = "SECONDS")]
     pub upload: Option<f64>,
     /// For the partial decryption or the key
@@ -61,9 +62,13 @@ impl DeadlineSeconds {
     }
 
     /// Has the first phase wait for clients that are asleep, unless its deadline was given.
-    pub(super) fn wait_for_sleepers(&self, deadlines: &mut Deadlines, asleep_for: Duration) {
-        if self.join.or(self.each).is_none() {
-            deadlines.join += asleep_for;
+    pub(super) fn wait_for_sleepers(&self, spec: &mut Spec, asleep_for: Duration) {
+        let (given, first) = match spec.plan.trustees() {
+            0 => (self.join, &mut spec.deadlines.join),
+            _ => (self.upload, &mut spec.deadlines.upload),
+        };
+        if given.or(self.each).is_none() {
+            *first += asleep_for;
         }
     }
 

@@ -11,7 +11,13 @@ use ringsum_aggregator::Phase;
 use tokio::{task::spawn_blocking, time::sleep_until};
 use tracing::{info, warn};
 
-use super::{Error, Hub, blocking, hub::lock, session::Session, status::Snapshot};
+use super::{
+    Error, Hub, blocking,
+    hub::lock,
+    liaison,
+    session::Session,
+    status::{Names, Snapshot},
+};
 
 /// The pause before the disk is tried again.
 const RETRY: Duration = Duration::from_secs(1);
@@ -45,7 +51,7 @@ pub(super) async fn drive(hub: Arc<Hub>, mut session: Arc<Session>) {
 }
 
 async fn run(hub: &Arc<Hub>, session: &Arc<Session>) -> Result<(), Error> {
-    let mut announced = None;
+    let (mut announced, mut liaisons) = (None, liaison::spawn(hub, session)?);
     loop {
         let (store, committing) = (hub.store.clone(), session.clone());
         let phase = blocking(move || committing.commit(&store)).await?;
@@ -78,6 +84,9 @@ async fn run(hub: &Arc<Hub>, session: &Arc<Session>) -> Result<(), Error> {
             }
             () = session.work.notified() => {}
             () = due => {}
+            Some(ended) = liaisons.join_next() => {
+                return Err(ended.unwrap_or_else(|e| Error::Storage(format!("internal error: {e}"))));
+            }
         }
     }
 }
@@ -99,25 +108,24 @@ async fn sum(hub: &Hub, session: &Arc<Session>) -> Result<Option<Instant>, Error
 /// Logs and counts the phase that the disk has just come to hold.
 fn report(hub: &Hub, session: &Session) -> Result<(), Error> {
     let (round, phase) = (session.number, session.stored_phase()?);
-    let (snapshot, _) = session.with(|round, now| Snapshot::new(round, now))?;
-    let status = &snapshot.status;
-    let lost = status.clients.iter().filter(|client| client.lost.is_some()).count();
-    if phase.is_over() {
-        let lost = status.clients.iter().filter(|client| client.lost.is_some());
-        lost.for_each(|client| hub.metrics.lose(client.phase));
-        hub.metrics.absent.add(snapshot.absent(hub, &session.record).len());
-    }
-    match (phase, status.abort) {
-        (Phase::Aborted, Some(reason)) => {
+    let (snapshot, _) = session.with(|round, now| Snapshot::new(round, now, Names::Counted))?;
+    let lost = snapshot.counts.lost;
+    let Some(status) = snapshot.status().filter(|_| phase.is_over()) else {
+        info!(round, lost, %phase, "phase begun");
+        return Ok(());
+    };
+    status.clients.iter().filter(|c| c.lost.is_some()).for_each(|c| hub.metrics.lose(c.phase));
+    hub.metrics.absent.add(snapshot.absent(hub, &session.record).len());
+    match status.abort {
+        Some(reason) => {
             hub.metrics.rounds_aborted.add(1);
             warn!(round, lost, %reason, "round aborted");
         }
-        (Phase::Done, _) => {
+        None => {
             hub.metrics.rounds_done.add(1);
             let roster = status.clients.iter().filter(|client| client.on_roster).count();
             info!(round, lost, roster, "round done");
         }
-        _ => info!(round, lost, %phase, "phase begun"),
     }
     Ok(())
 }

@@ -71,6 +71,7 @@ fn router(hub: &Arc<Hub>) -> Router {
         .route("/v1/rounds/{round}", get(status))
         .route("/v1/rounds/{round}/result", get(result).delete(delete))
         .route("/v1/rounds/{round}/abort", post(abort))
+        .route("/v1/rounds/{round}/close", post(close))
         .route("/v1/rounds/{round}/expel", post(expel))
         .fallback(async || Error::NotFound("there is no such path in this API".to_owned()))
         .layer(from_fn_with_state(hub.clone(), authorise));
@@ -221,6 +222,10 @@ async fn delete(State(hub): Shared, Path(round): Path<String>) -> Answer<RoundSt
 
 async fn abort(State(hub): Shared, Path(round): Path<String>) -> Answer<RoundStatus> {
     hub.abort(number(&hub, &round)?).await.map(Json)
+}
+
+async fn close(State(hub): Shared, Path(round): Path<String>) -> Answer<RoundStatus> {
+    hub.close(number(&hub, &round)?).await.map(Json)
 }
 
 async fn expel(State(hub): Shared, Path(round): Path<String>, body: Body) -> Answer<RoundStatus> {

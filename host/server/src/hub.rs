@@ -22,6 +22,7 @@ use super::{
     session::Session,
     staging,
     store::{Record, Store},
+    trustees::{TrusteeAddress, Trustees},
 };
 
 /// The newest rounds go on answering their clients, so that a slow one still gets its result.
@@ -40,6 +41,7 @@ pub struct Hub {
     pub(super) store: Arc<Store>,
     pub(super) registry: Registry,
     pub(super) gate: Gate,
+    pub(super) trustees: Trustees,
     pub(super) metrics: Metrics,
     /// Signals each new round and each new phase, once it is durable, and holds when that was.
     pub(super) changes: watch::Sender<Instant>,
@@ -64,12 +66,17 @@ struct Rounds {
 
 impl Hub {
     /// Opens the database, and takes up the newest round if it had not ended.
-    pub(super) fn load(directory: Directory, limits: Limits) -> Result<Arc<Self>, Error> {
+    pub(super) fn load(
+        directory: Directory,
+        limits: Limits,
+        trustees: Vec<TrusteeAddress>,
+    ) -> Result<Arc<Self>, Error> {
         let store = Arc::new(Store::open(&directory)?);
         let kept = store.records()?.into_iter().collect();
         let hub = Arc::new(Self {
             registry: Registry::load(store.clone())?,
             gate: Gate::new(&limits)?,
+            trustees: Trustees::new(trustees, &directory.public_key())?,
             limits,
             store,
             metrics: Metrics::default(),

@@ -5,6 +5,7 @@
 //! | disk | `directory`, `store`, `staging`, `registry` | keys, the database, each round's files, who is enrolled |
 //! | round | `clock`, `detour`, `session`, `driver` | one round, whose news leaves only once it is durable |
 //! | hub | `hub`, `answer`, `operator`, `request`, `seating`, `deadlines`, `sleep` | all rounds, and what can be asked of them |
+//! | trustees | `trustees`, `liaison` | the connection to each, and a round's questions on it |
 //! | reports | `status`, `attendance`, `advice`, `metrics` | what the operator is told |
 //! | ports | `gate`, `connection`, `http` | who is connected; Noise for clients, HTTP for the operator |
 //!
@@ -28,6 +29,7 @@ pub mod follow;
 mod gate;
 mod http;
 mod hub;
+mod liaison;
 mod limits;
 mod metrics;
 pub mod noise;
@@ -36,6 +38,7 @@ mod operator;
 pub mod options;
 pub mod outcome;
 pub mod planning;
+mod provision;
 mod registry;
 mod remote;
 mod request;
@@ -46,6 +49,7 @@ mod staging;
 mod status;
 mod store;
 pub mod training;
+mod trustees;
 pub mod weakness;
 
 use std::{
@@ -67,11 +71,13 @@ pub use directory::{Directory, Endpoints, read_token};
 pub use error::Error;
 pub use hub::Hub;
 pub use limits::{Limits, check_model};
+pub use provision::{MEMBERS, Pins, provision};
 pub use registry::{MAX_AT_ONCE, Registry, check_name};
 pub use remote::{Remote, RemoteError};
 pub use request::{RoundRequest, StandingRole};
-pub use status::{ClientStatus, RoundStatus};
+pub use status::{ClientStatus, RoundStatus, TrusteeStatus};
 pub use store::Member;
+pub use trustees::TrusteeAddress;
 
 /// Where a server keeps its state, and where it listens.
 #[derive(Clone, Debug)]
@@ -82,6 +88,8 @@ pub struct Config {
     pub endpoints: Endpoints,
     /// The limits.
     pub limits: Limits,
+    /// The trustees of its trustee rounds.
+    pub trustees: Vec<TrusteeAddress>,
 }
 
 impl Config {
@@ -89,7 +97,12 @@ impl Config {
     pub fn loopback(state: impl AsRef<Path>) -> Self {
         let any = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
         let endpoints = Endpoints { listen: any, api: any };
-        Self { state: state.as_ref().to_owned(), endpoints, limits: Limits::default() }
+        Self {
+            state: state.as_ref().to_owned(),
+            endpoints,
+            limits: Limits::default(),
+            trustees: Vec::new(),
+        }
     }
 }
 
@@ -103,12 +116,12 @@ pub struct Server {
 impl Server {
     /// Takes the state directory, resumes the round that it holds, and listens.
     pub async fn start(config: Config) -> Result<Self, Error> {
-        let Config { state, endpoints, limits } = config;
+        let Config { state, endpoints, limits, trustees } = config;
         let directory = blocking(move || take(&state)).await?;
         let taken = |error: std::io::Error| Error::Conflict(error.to_string());
         let (clients, listen) = bind(endpoints.listen, "--listen").map_err(taken)?;
         let (operators, api) = bind(endpoints.api, "--api").map_err(taken)?;
-        let hub = blocking(move || Hub::load(directory, limits)).await?;
+        let hub = blocking(move || Hub::load(directory, limits, trustees)).await?;
         let mut server = Self { hub, endpoints: Endpoints { listen, api }, ports: JoinSet::new() };
         // On a full disk the server must still start, to serve what it has.
         if let Err(error) = server.hub.directory.publish(server.endpoints) {

@@ -64,6 +64,7 @@ pub(super) struct Metrics {
     pub storage_errors: Counter,
     pub rounds_done: Counter,
     pub rounds_aborted: Counter,
+    pub trustee_errors: Counter,
     pub absent: Counter,
     lost: [Counter; RUNNING.len()],
     /// The time in each phase: of the newest round, and of all.
@@ -105,6 +106,11 @@ impl Metrics {
             ("sent_bytes_total", "Bytes written to clients.", &self.sent_bytes),
             ("commits_total", "Commits of a round's journal.", &self.commits),
             ("absent_clients_total", "Clients that were invited and never answered.", &self.absent),
+            (
+                "trustee_errors_total",
+                "Questions that a trustee did not answer.",
+                &self.trustee_errors,
+            ),
             ("storage_errors_total", "Failures of the disk during a round.", &self.storage_errors),
         ] {
             text.single(name, help, counter.get());

@@ -17,6 +17,7 @@ use super::{
     status::{Names, PHASES, Snapshot},
     store::Record,
 };
+use crate::options::Policy;
 use crate::outcome::{Lend, collect};
 use ringsum_tensors::update::Aggregate;
 
@@ -71,9 +72,12 @@ impl Hub {
     /// Opens the next round. `model` is empty, or the values' bytes for the request's layout.
     pub async fn open(
         self: &Arc<Self>,
-        request: RoundRequest,
+        mut request: RoundRequest,
         model: Vec<u8>,
     ) -> Result<RoundStatus, Error> {
+        if request.options.policy == Some(Policy::Trustee) {
+            request.options.trustees = Some(self.trustees.count(request.options.trustees)?);
+        }
         let hub = self.clone();
         let number = blocking(move || hub.open_now(&request, model)).await?;
         self.status(number).await
@@ -94,7 +98,7 @@ impl Hub {
         let (mut spec, in_model) = request.spec(self, number, model)?;
         let listed = attendance::listed(&spec);
         let is_invited = |id| listed.as_ref().is_none_or(|ids| ids.binary_search(&id).is_ok());
-        request.deadlines.wait_for_sleepers(&mut spec.deadlines, self.gate.asleep_for(is_invited));
+        request.deadlines.wait_for_sleepers(&mut spec, self.gate.asleep_for(is_invited));
         let staged = spec.staged_bytes(Area::Uploads) + spec.staged_bytes(Area::Result);
         if staged > self.limits.max_staged_bytes {
             return Err(Error::TooLarge(format!(
@@ -105,9 +109,10 @@ impl Hub {
         }
         let plan = spec.plan.clone();
         let (seats, values) = (plan.clients(), plan.values());
-        let opened_at = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let record = Record {
-            opened_at,
+            opened_at: now.as_secs(),
+            opened_millis: now.subsec_millis(),
             sum: request.options.sum,
             last_client: self.registry.last(),
             invited: listed.map_or(self.registry.enrolled(), |listed| listed.len()),
@@ -118,7 +123,7 @@ impl Hub {
         let mut session = Session::open(spec, record, &self.directory.rounds(), &self.store)?;
         session.noted.model = in_model;
         info!(round = number, seats, values, staged, "round opened");
-        self.gate.crowding(seats as usize).inspect(|advice| warn!(round = number, "{advice}"));
+        advice::crowding(self, &plan).inspect(|advice| warn!(round = number, "{advice}"));
         for warning in advice::privacy(&session.record, &plan) {
             warn!(round = number, "{warning}");
         }
@@ -204,6 +209,17 @@ impl Hub {
         }
     }
 
+    /// Stops taking uploads in a trustee round, which then finishes with those that are whole.
+    pub async fn close(self: &Arc<Self>, round: u64) -> Result<RoundStatus, Error> {
+        match self.change(round, Names::Listed, |round, now| round.close(now)).await? {
+            status if status.trustees.is_empty() => Err(Error::Conflict(format!(
+                "only a trustee round can be closed; in round {round}, `ringsum round expel` stops \
+                 the wait for a client"
+            ))),
+            status => Ok(status),
+        }
+    }
+
     /// Stops waiting for clients that are known to be gone. What they sent whole still counts.
     pub async fn expel(
         self: &Arc<Self>,
@@ -226,7 +242,7 @@ impl Hub {
         let session = self.session(number).await?;
         let changed = session.settle(|round, now| {
             change(round, now);
-            Snapshot::new(round, now)
+            Snapshot::new(round, now, names)
         });
         let (hub, snapshot) = (self.clone(), changed.await?);
         blocking(move || {
@@ -286,6 +302,11 @@ impl Hub {
             ("online_clients", "Clients connected, or asleep.", self.gate.online().len()),
             ("connections", "Clients connected.", self.gate.connections()),
             ("connection_limit", "The most clients connected at once.", self.gate.capacity()),
+            (
+                "trustees_failing",
+                "Trustees that did not answer their last question.",
+                self.trustees.0.iter().filter_map(|line| line.fault()).count(),
+            ),
             ("storage_failing", "1 if the disk failed lately.", self.fault().is_some().into()),
         ] {
             text.single(name, help, value as u64);

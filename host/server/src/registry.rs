@@ -163,6 +163,11 @@ impl Registry {
         self.index().with_key(key.try_into().ok()?)
     }
 
+    /// A client's public key. No device has the one that an unknown number gives.
+    pub(super) fn key(&self, id: u64) -> [u8; 32] {
+        self.index().get(id).map_or([0; 32], |member| member.key)
+    }
+
     pub(super) fn is_revoked(&self, id: u64) -> bool {
         self.index().get(id).is_none_or(|member| member.revoked)
     }

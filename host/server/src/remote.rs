@@ -103,6 +103,11 @@ impl Remote {
         self.json(self.post(&format!("{}/abort", path(round)), &(), &[])?)
     }
 
+    /// Stops taking uploads in a trustee round.
+    pub fn close(&self, round: Option<u64>) -> Result<RoundStatus, RemoteError> {
+        self.json(self.post(&format!("{}/close", path(round)), &(), &[])?)
+    }
+
     /// Stops waiting for clients.
     pub fn expel(
         &self,

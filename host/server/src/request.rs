@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use ringsum_aggregator::{Cohort, Spec, Standing};
 use serde::{Deserialize, Serialize};
+use tokio::runtime::Handle;
 
 use super::{DeadlineSeconds, Error, Hub, check_model, seating};
 use crate::options::RoundOptions;
@@ -210,6 +211,10 @@ impl RoundRequest {
         spec.output_client = self.output_client.as_ref().map(|n| hub.registry.id(n)).transpose()?;
         spec.standing = standing;
         spec.only = only;
+        if spec.plan.trustees() > 0 {
+            spec.trustees =
+                Handle::current().block_on(hub.trustees.offers(hub.directory.secret()))?;
+        }
         spec.check().map_err(invalid)?;
         Ok((spec, warnings))
     }

@@ -42,7 +42,7 @@ pub(super) type Staged<T> = (Result<T, aggregator::Error>, Ticket);
 
 /// What the disk holds.
 #[derive(Clone, Copy)]
-struct Stored {
+pub(super) struct Stored {
     entries: Ticket,
     phase: Phase,
 }
@@ -108,6 +108,11 @@ impl Session {
     }
 
     fn new(round: Round, record: Record, files: Files) -> Self {
+        // A round of days cannot start its wait afresh at each restart, and need not: nobody has to
+        // be online for it.
+        let goes_on = round.plan().trustees() > 0 && round.phase() == Phase::Upload;
+        let clock =
+            Clock::start(Instant::now(), if goes_on { record.age() } else { Duration::ZERO });
         let stored = Stored { entries: Ticket(round.journal_len()), phase: Phase::Join };
         Self {
             number: round.spec().number,
@@ -116,11 +121,7 @@ impl Session {
             revoked: AtomicUsize::new(0),
             noted: Noted::default(),
             work: Notify::new(),
-            state: Mutex::new(State {
-                round,
-                clock: Clock::start(Instant::now()),
-                pending: vec![],
-            }),
+            state: Mutex::new(State { round, clock, pending: vec![] }),
             stored: watch::Sender::new(Ok(stored)),
         }
     }
@@ -181,6 +182,11 @@ impl Session {
     ) -> Result<T, Error> {
         let (value, ticket) = self.with(work)?;
         self.durable(ticket).await.map(|()| value)
+    }
+
+    /// Changes with each commit.
+    pub fn commits(&self) -> watch::Receiver<Result<Stored, Error>> {
+        self.stored.subscribe()
     }
 
     /// The phase that the disk holds.

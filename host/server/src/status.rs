@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use ringsum_aggregator::{ClientId, Phase, Plan, Round, Status};
+use ringsum_aggregator::{
+    self as aggregator, ClientId, Counts, Phase, Plan, Round, Status, TrusteeState,
+};
 use ringsum_client::Announcement;
 use serde::{Deserialize, Serialize};
 
@@ -92,6 +94,9 @@ pub struct RoundStatus {
     pub colluders: u32,
     /// What slows the round down or weakens it, and what to do about it.
     pub warnings: Vec<String>,
+    /// Its trustees, in the order of their keys. Messages count them from 1.
+    #[serde(default)]
+    pub trustees: Vec<TrusteeStatus>,
     /// Each client that joined or declined, in the order of enrolment.
     pub clients: Vec<ClientStatus>,
 }
@@ -112,6 +117,54 @@ pub struct ClientStatus {
     pub lost: Option<String>,
 }
 
+/// One trustee of a round.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TrusteeStatus {
+    /// Its long-term key.
+    #[serde(with = "hex")]
+    pub key: [u8; 32],
+    /// Where the server dials it, if it still has this trustee.
+    pub address: Option<String>,
+    /// `binding`, `checking`, `answering`, `answered` or `dismissed`.
+    pub state: String,
+    /// The uploads whose tickets it has yet to judge.
+    pub unchecked: u32,
+    /// The tickets that it was the first to refuse.
+    pub refused: u32,
+    /// Why the round waits for it, if it cannot be reached.
+    pub error: Option<String>,
+}
+
+impl TrusteeStatus {
+    fn new(hub: &Hub, trustee: &aggregator::TrusteeStatus) -> Self {
+        let (state, is_needed) = match trustee.state {
+            TrusteeState::Binding => ("binding", true),
+            TrusteeState::Checking => ("checking", true),
+            TrusteeState::Answering => ("answering", true),
+            TrusteeState::Answered => ("answered", false),
+            _ => ("dismissed", false),
+        };
+        let line = hub.trustees.find(&trustee.key);
+        let unknown =
+            || Some(format!("restart with `serve --trustee {}@ADDR`", hex::encode(trustee.key)));
+        Self {
+            key: trustee.key,
+            address: line.map(|line| line.trustee.address.clone()),
+            state: state.to_owned(),
+            unchecked: trustee.unchecked,
+            refused: trustee.refused,
+            error: line.map_or_else(unknown, |line| line.fault()).filter(|_| is_needed),
+        }
+    }
+
+    fn warning(&self) -> Option<String> {
+        let address = self.address.as_deref().unwrap_or("an unknown address");
+        self.error
+            .as_ref()
+            .map(|error| format!("the round waits for the trustee at {address}: {error}"))
+    }
+}
+
 /// Whether a status has its lists of names, which can be long.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Names {
@@ -123,36 +176,49 @@ pub(super) enum Names {
 pub(super) struct Snapshot {
     announcement: Announcement,
     plan: Plan,
-    pub status: Status,
-    listed: Option<Vec<ClientId>>,
+    phase: Phase,
+    pub counts: Counts,
+    /// Every client, and those that the round names. While it runs, only if names were asked for:
+    /// an operator who follows a million clients must not hold them up.
+    roll: Option<(Status, Option<Vec<ClientId>>)>,
+    trustees: Vec<aggregator::TrusteeStatus>,
     output_client: Option<ClientId>,
     total_weight: Option<u64>,
     time_left: Option<Duration>,
 }
 
 impl Snapshot {
-    pub fn new(round: &Round, now: Duration) -> Self {
+    pub fn new(round: &Round, now: Duration, names: Names) -> Self {
+        let has_roll = names == Names::Listed || round.phase().is_over();
         Self {
             announcement: round.announcement().clone(),
             plan: round.plan().clone(),
-            status: round.status(),
-            listed: attendance::listed(round.spec()),
+            phase: round.phase(),
+            counts: round.counts(),
+            roll: has_roll.then(|| (round.status(), attendance::listed(round.spec()))),
+            trustees: round.trustees(),
             output_client: round.spec().output_client,
             total_weight: round.total_weight(),
             time_left: round.deadline().map(|end| end.saturating_sub(now)),
         }
     }
 
+    pub fn status(&self) -> Option<&Status> {
+        self.roll.as_ref().map(|(status, _)| status)
+    }
+
     pub fn absent(&self, hub: &Hub, record: &Record) -> Vec<ClientId> {
-        attendance::absent(&hub.registry, record, self.listed.clone(), &self.status.clients)
+        let Some((status, listed)) = &self.roll else { return Vec::new() };
+        attendance::absent(&hub.registry, record, listed.clone(), &status.clients)
     }
 
     pub fn report(&self, hub: &Hub, record: &Record, names: Names) -> RoundStatus {
-        let Self { announcement, plan, status, total_weight, .. } = self;
+        let Self { announcement, plan, total_weight, counts, .. } = self;
+        let status = self.status();
         let (number, absent) = (announcement.round(), self.absent(hub, record));
         let name = |id| hub.registry.name(id);
         let most = if names == Names::Listed { usize::MAX } else { 0 };
-        let clients: Vec<_> = (status.clients.iter().take(most))
+        let clients: Vec<_> = (status.iter().flat_map(|status| &status.clients).take(most))
             .map(|client| ClientStatus {
                 name: name(client.client),
                 phase: client.phase,
@@ -161,13 +227,14 @@ impl Snapshot {
                 lost: client.lost.map(|loss| loss.to_string()),
             })
             .collect();
-        let lost = status.clients.iter().filter(|client| client.lost.is_some()).count();
+        let trustees: Vec<_> = self.trustees.iter().map(|t| TrusteeStatus::new(hub, t)).collect();
         let bound =
             |weight| plan.sum_error_bound(weight) / if record.sum { 1.0 } else { weight as f64 };
         let mut warnings = Vec::new();
-        if !status.phase.is_over() {
+        if !self.phase.is_over() {
             warnings.extend(hub.fault().map(|fault| fault.to_string()));
-            warnings.extend(hub.gate.crowding(plan.clients() as usize));
+            warnings.extend(advice::crowding(hub, plan));
+            warnings.extend(trustees.iter().filter_map(TrusteeStatus::warning));
         }
         warnings.extend(advice::privacy(record, plan));
         if number == hub.newest() {
@@ -177,16 +244,19 @@ impl Snapshot {
         let privacy = Privacy::new(plan, record.dp_delta, 1, roster);
         RoundStatus {
             round: number,
-            phase: status.phase,
-            abort: advice::abort(hub, announcement, status, &absent),
-            train_again: status.train_again,
+            phase: self.phase,
+            abort: status.and_then(|status| advice::abort(hub, announcement, status, &absent)),
+            train_again: status.is_some_and(|status| status.train_again),
             opened_at: record.opened_at,
             seconds_left: self.time_left.map(|time| time.as_secs_f64()),
             seats: plan.clients(),
-            active: status.clients.len() - lost,
-            answered: status.clients.iter().filter(|client| client.answered).count(),
-            lost,
-            unheard: absent.len(),
+            active: counts.active,
+            answered: counts.answered,
+            lost: counts.lost,
+            unheard: match status {
+                Some(_) => absent.len(),
+                None => record.invited.saturating_sub(counts.active + counts.lost),
+            },
             absent: absent.into_iter().take(most).map(name).collect(),
             roster: clients.iter().filter(|c| c.on_roster).map(|c| c.name.clone()).collect(),
             total_weight: *total_weight,
@@ -207,6 +277,7 @@ impl Snapshot {
             threshold: plan.threshold(),
             colluders: plan.colluders(),
             warnings,
+            trustees,
             clients,
         }
     }

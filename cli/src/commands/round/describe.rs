@@ -4,14 +4,19 @@ use std::io::{self, Write};
 
 use ringsum_aggregator::Phase;
 
-use crate::server::RoundStatus;
+use crate::server::{RoundStatus, TrusteeStatus};
 
 /// The most absent clients that are named, unless all are asked for.
 const NAMED: usize = 20;
 
 /// How many clients the phase waits for.
 pub fn expected(status: &RoundStatus) -> usize {
-    if status.phase == Phase::Join { status.seats as usize } else { status.active }
+    if is_open(status) { status.seats as usize } else { status.active }
+}
+
+/// Whether clients may still come.
+fn is_open(status: &RoundStatus) -> bool {
+    status.phase == Phase::Join || status.phase == Phase::Upload && !status.trustees.is_empty()
 }
 
 pub fn time_left(status: &RoundStatus) -> String {
@@ -57,12 +62,19 @@ pub fn describe(status: &RoundStatus, everyone: bool, out: &mut impl Write) -> i
     if let Some(metrics) = metrics(status) {
         writeln!(out, "  {metrics}")?;
     }
-    if status.colluders > 0 && (everyone || !phase.is_over()) {
+    if status.colluders > 0 && status.trustees.is_empty() && (everyone || !phase.is_over()) {
         let colluders = status.colluders;
         writeln!(
             out,
             "  it takes {colluders} clients, colluding with the server, to read an update"
         )?;
+    }
+    for (number, trustee) in (1..).zip(&status.trustees) {
+        let TrusteeStatus { state, unchecked, refused, .. } = trustee;
+        let address = trustee.address.as_deref().unwrap_or("no known address");
+        let reach = if trustee.error.is_some() { ", out of reach" } else { "" };
+        write!(out, "  trustee {number} at {address}: {state}{reach}; ")?;
+        writeln!(out, "{unchecked} tickets to check, {refused} refused")?;
     }
     let listed = || status.clients.iter().filter(|client| everyone || client.lost.is_some());
     let width = listed().map(|client| client.name.chars().count()).max().unwrap_or(0);
@@ -82,8 +94,7 @@ pub fn describe(status: &RoundStatus, everyone: bool, out: &mut impl Write) -> i
             None => writeln!(out, "{phase}: awaited")?,
         }
     }
-    // While joining is open, the absent may still come.
-    if !status.absent.is_empty() && (everyone || *phase != Phase::Join) {
+    if !status.absent.is_empty() && (everyone || !is_open(status)) {
         let named = if everyone { status.absent.len() } else { status.absent.len().min(NAMED) };
         write!(out, "  absent: {}", status.absent[..named].join(", "))?;
         match status.absent.len() - named {

@@ -60,6 +60,14 @@ enum Action {
         #[arg(long, value_name = "FILE")]
         out: PathBuf,
     },
+    /// Stop taking uploads in a trustee round, and sum those that are there
+    Close {
+        /// The round's number [default: the newest]
+        round: Option<u64>,
+        /// Follow the round to its end
+        #[arg(long)]
+        wait: bool,
+    },
     /// End a round without a result
     Abort {
         /// The round's number [default: the newest]
@@ -91,6 +99,10 @@ pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
         Action::Result { round, out } => {
             let output = Output::new(out, &[""; 0])?;
             (save(&target, round, &output)?, false, true)
+        }
+        Action::Close { round, wait } => {
+            let closed = target.remote()?.close(round)?;
+            (if wait { follow(&target, Some(closed.round))? } else { closed }, false, true)
         }
         Action::Abort { round } => (target.remote()?.abort(round)?, false, false),
         Action::Delete { round } => (target.remote()?.delete(round)?, false, false),

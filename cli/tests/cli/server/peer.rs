@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::net::TcpStream;
 
 use ringsum::files::{Format, Tensors};
-use ringsum::server::{DeadlineSeconds, RoundRequest};
+use ringsum::server::{ClientStatus, DeadlineSeconds, RoundRequest};
 use ringsum_aggregator::Phase;
 use ringsum_client::channel::{self, Channel, Handshake, TAG_LEN};
 use ringsum_client::credential::Credential;
@@ -181,6 +181,11 @@ impl Peer {
         let (phase, name) = (served.status().phase, format!("c-{}", self.client.app().client));
         loop {
             let status = served.status();
+            let count =
+                |is: fn(&ClientStatus) -> bool| status.clients.iter().filter(|c| is(c)).count();
+            let listed =
+                [count(|c| c.lost.is_none()), count(|c| c.answered), count(|c| c.lost.is_some())];
+            assert_eq!([status.active, status.answered, status.lost], listed);
             if status.phase != phase || status.clients.iter().any(|c| c.name == name && c.answered)
             {
                 return;

@@ -72,6 +72,13 @@ impl Process {
         status.code()
     }
 
+    /// The line that a service prints once it listens. `None` if its port was taken.
+    pub fn ready(&mut self) -> Option<Value> {
+        let mut line = String::new();
+        BufReader::new(self.child.stdout.as_mut()?).read_line(&mut line).unwrap();
+        serde_json::from_str(&line).inspect_err(|_| self.fail("cannot listen")).ok()
+    }
+
     pub fn has_ended(&mut self) -> bool {
         self.child.try_wait().unwrap().is_some()
     }
@@ -269,11 +276,7 @@ fn launch(
     setup: &[String; 2],
     listen: &str,
 ) -> Option<(Process, String, String)> {
-    let (mut process, mut line) = (serve(scratch, &setup[0], &setup[1], listen), String::new());
-    BufReader::new(process.child.stdout.as_mut()?).read_line(&mut line).unwrap();
-    let Ok(ready) = serde_json::from_str::<Value>(&line) else {
-        process.fail("cannot listen");
-        return None;
-    };
+    let mut process = serve(scratch, &setup[0], &setup[1], listen);
+    let ready = process.ready()?;
     Some((process, ready["listen"].as_str()?.to_owned(), ready["api"].as_str()?.to_owned()))
 }

@@ -11,6 +11,8 @@ mod rows;
 mod version1;
 mod witness;
 
+use std::time::{Duration, SystemTime};
+
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::{Directory, Error, staging};
@@ -37,6 +39,8 @@ pub struct Member {
 pub(super) struct Record {
     /// Seconds since 1970.
     pub opened_at: u64,
+    /// The milliseconds beyond those.
+    pub opened_millis: u32,
     /// Whether the result is the sum in place of the mean.
     pub sum: bool,
     /// The number of the client that had been enrolled last.
@@ -50,6 +54,15 @@ pub(super) struct Record {
     pub dp_delta: Option<f64>,
     /// Whether the operator deleted the result.
     pub deleted: bool,
+}
+
+impl Record {
+    /// How long ago the round was opened, by the wall clock.
+    pub fn age(&self) -> Duration {
+        let opened =
+            Duration::from_secs(self.opened_at) + Duration::from_millis(self.opened_millis.into());
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(opened)
+    }
 }
 
 /// The open database.
