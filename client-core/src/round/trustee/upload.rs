@@ -294,24 +294,26 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
             return Ok(None);
         }
         let end = done + intake::strips(at, count - done);
-        let known = match upload.update {
-            Update::Known { weight, shrink } => Some((weight, shrink)),
-            _ => None,
+        let (is_known, weight, shrink) = match upload.update {
+            Update::Known { weight, shrink } => (true, weight, shrink),
+            _ => (false, 1, Shrink::NONE),
         };
         let values = |start: usize, out: &mut [V]| {
-            match known {
-                Some(_) => plaintext::clamped(app, announcement, true, start, out),
-                None => out.fill(V::default()),
+            if is_known {
+                plaintext::plaintext(app, announcement, start, out);
+            } else {
+                out.fill(V::default());
             }
-            if let (Some(noise), Some((_, shrink))) = (briefing.noise, known) {
-                shrink.apply(announcement, noise.bound, out);
+            // Zeros take the same steps as an update.
+            match briefing.noise {
+                Some(noise) => shrink.apply(announcement, noise.bound, out),
+                None => V::clamp(out, announcement.encoding().limit()),
             }
             if start < STRIP {
                 out[0] = V::from_wide(announcement.encoding().unit());
             }
         };
         let out = &mut records[done * params.strip_bytes()..end * params.strip_bytes()];
-        let weight = known.map_or(1, |(weight, _)| weight);
         self.engine.encrypt(at, &attempt.keys.noise(), weight, values, out);
         upload.frame = Some((task.at, end));
         Ok((end == count).then_some(count * params.strip_bytes()))
