@@ -6,3 +6,4 @@ mod scratch;
 mod server;
 mod simulate;
 mod training;
+mod trustee;

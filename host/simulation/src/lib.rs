@@ -4,9 +4,12 @@
 //! Nothing is printed. This crate serves the `ringsum` command, and is not a stable interface.
 
 mod fleet;
+mod part;
 mod request;
 mod simulation;
+mod trustees;
 
-pub use fleet::{Interrupted, Progress};
+pub use fleet::Interrupted;
+pub use part::Progress;
 pub use request::{Dropout, Request};
 pub use simulation::{Ended, Input, Report, Simulation};

@@ -20,7 +20,8 @@ use ringsum_tensors::{
 use serde::Serialize;
 
 use crate::{
-    fleet::{self, Fleet, Progress},
+    fleet::{self, Fleet},
+    part::Progress,
     request::Request,
 };
 
@@ -144,7 +145,7 @@ impl Simulation {
         let updates = inputs.into_iter().map(|input| input.update).collect();
         let model = model.map(|model| model.data().into()).unwrap_or_default();
         Ok(Self {
-            fleet: Fleet { request, round, model, updates },
+            fleet: Fleet { request, round, model, updates, trustees: planned.plan.trustees() },
             planned,
             terms,
             clipped,

@@ -1,4 +1,4 @@
-//! The file that holds a trustee's round and its ledger. `docs/formats/state.md` specifies it.
+//! The file that holds a trustee's round and its ledger. `docs/formats/trustee.md` specifies it.
 //!
 //! ```text
 //! 0        4         8     16      24      32       36

@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::{Context, Result, ensure};
 
 use super::build::Programs;
-use super::site::{Process, Site, directory, values};
+use super::site::{Process, Site, directory, ringsum, values, wait_for};
 
 const CLIENTS: usize = 4;
 /// More than two blocks.
@@ -110,6 +110,38 @@ pub fn rounds(server: &Programs, operator: &Programs, fleet: [&Programs; 2]) -> 
     site.run("round abort")?;
     ensure!(waiting.exits(1)?.1.contains("aborted"), "the client was not told of the abort");
     Ok(())
+}
+
+/// An old client declines each kind of round of wire version 2, the status says why, and that client
+/// is in the next round.
+pub fn declines(today: &Programs, old: &Programs) -> Result<()> {
+    let mut site = site(today, today)?;
+    let [server, key] = ["key", "trustee key"].map(|line| site.run(line));
+    fs::write(directory().join("members.txt"), "")?;
+    let line = format!(
+        "trustee serve --server-key {} --members members.txt --listen 127.0.0.1:0 --json",
+        server?
+    );
+    let mut trustee = Process::start("trustee", &mut ringsum(today, &line))?;
+    site.serve(today, &format!("--trustee {}@{}", key?.trim(), trustee.address()?))?;
+
+    let modes = ["--policy trustee", "--config rate=0.1", "--metrics loss"];
+    let client = site.client(old, 0, &format!("{CLIENT} --rounds {}", modes.len() + 1), false)?;
+    for mode in modes {
+        site.run(&format!("{OPEN} {mode}"))?;
+        let why = wait_for(&format!("the client to decline `{mode}`"), || {
+            Ok(site.json("round status")?["clients"][0]["lost"].as_str().map(str::to_owned))
+        })?;
+        ensure!(why.contains("wire version 2"), "the status of `{mode}` says: {why}");
+        site.run("round abort")?;
+    }
+    site.run(OPEN)?;
+    let _others = (1..CLIENTS)
+        .map(|index| site.client(old, index, CLIENT, false))
+        .collect::<Result<Vec<_>>>()?;
+    let log = client.exits(1)?.1;
+    ensure!(log.matches("left round").count() == modes.len(), "the client says:\n{log}");
+    check("got-0.csv", [1; _])
 }
 
 /// Kills the server and every client in each phase that waits, and goes on with today's.

@@ -36,6 +36,7 @@ fn against(commit: &'static str, today: &Programs, toolchain: &Toolchain) -> Res
     step("its clients and operator, today's server", &|| hosts::rounds(today, old, [old; 2]))?;
     step("today's clients and operator, its server", &|| hosts::rounds(old, today, [today; 2]))?;
     step("a fleet of both", &|| hosts::rounds(today, today, [old, today]))?;
+    step("rounds that its clients do not know", &|| hosts::declines(today, old))?;
     step("an upgrade in mid-round", &|| hosts::upgrades(old, today))?;
 
     // Training is deterministic, so a firmware must give the same mean with any server.

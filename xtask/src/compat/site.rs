@@ -55,6 +55,11 @@ impl Process {
         })
     }
 
+    /// Waits for a service that was started with `--json` to say where it listens.
+    pub fn address(&mut self) -> Result<String> {
+        self.says(|out| Some(serde_json::from_str::<Value>(out).ok()?["listen"].as_str()?.into()))
+    }
+
     /// Waits for it to end with this code, and returns its standard output and its log.
     pub fn exits(mut self, code: i32) -> Result<(String, String)> {
         let status = wait_for(&format!("{} to end", self.name), || Ok(self.child.try_wait()?))?;
@@ -116,9 +121,7 @@ impl<'a> Site<'a> {
         self.server = None;
         let line = format!("serve --listen {} --api 127.0.0.1:0 --json {options}", self.address);
         let server = self.server.insert(Process::start("server", &mut ringsum(server, &line))?);
-        self.address = server.says(|out| {
-            Some(serde_json::from_str::<Value>(out).ok()?["listen"].as_str()?.to_owned())
-        })?;
+        self.address = server.address()?;
         Ok(())
     }
 
