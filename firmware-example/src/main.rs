@@ -1,46 +1,41 @@
 //! A device that learns to read handwritten digits with its fleet, and shows its own to nobody.
 //!
 //! It connects, fetches the round's model, trains it on the samples in its flash, takes part in the
-//! private average, and starts over. The LED is lit while its last round went well.
+//! private average, and sleeps until the aggregator wants it again.
 #![no_std]
 #![no_main]
 
-use defmt::{expect, info, unwrap, warn};
-use embedded_hal::digital::OutputPin;
+use defmt::{expect, unwrap};
 use ringsum_board::{self as board, Board, Flash};
 use ringsum_client::credential::Credential;
-use ringsum_client::driver::{self, Driver};
-use ringsum_client::{Client, Outcome, Settings, workspace_words};
-use ringsum_digits::{Learner, Model, Samples};
+use ringsum_client::driver::{self, Driver, Event};
+use ringsum_client::tensors::{Metric, Tensor, Tensors};
+use ringsum_client::{Client, Settings, workspace_words};
+use ringsum_digits::{ACCURACY, Learner, Weights};
+use ringsum_firmware::{App, report, samples};
 
 #[cortex_m_rt::entry]
 fn main() -> ! {
     // `entry` hands each of these over as a `&'static mut`.
     static mut WORKSPACE: [u32; workspace_words(board::MAX_DEGREE, board::MAX_LIMBS)] = [0; _];
     static mut BUFFER: [u8; driver::buffer_len(board::FRAME)] = [0; _];
-    static mut MODEL: Model = Model::ZERO;
+    static mut WEIGHTS: Weights = Weights::ZERO;
+    static mut COPY: [u8; board::MODEL_COPY] = [0; _];
+    static mut METRICS: [Metric; 1] = [Metric::new(ACCURACY)];
 
-    let Board { serial, delay, mut led, flash, entropy } = Board::take();
+    let Board { serial, delay, mut led, flash, entropy, .. } = Board::take();
     let credential = Credential::parse(&board::credential()[..Credential::LEN]);
     let credential = expect!(credential, "provision a credential");
-    let samples = expect!(Samples::parse(board::samples()), "provision samples");
-    let total = samples.iter().len();
-    info!("powered up with {} samples", total);
-
-    let mut client = start(flash, WORKSPACE, Learner::new(MODEL, samples));
     let mut driver = Driver::new(serial, delay, entropy, credential, BUFFER);
+    let mut tensors = [WEIGHTS.tensor()];
+    let mut client = start(flash, WORKSPACE, &mut tensors, COPY, METRICS);
 
+    // Each pass is short, so this is the place to feed a watchdog.
     loop {
-        let ended = driver.round(&mut client);
-        match ended {
-            Ok((round, Outcome::Delivered)) => {
-                let correct = client.app().model().correct(samples);
-                info!("round {}: the fleet's model reads {} of my {}", round, correct, total);
-            }
-            Ok((round, outcome)) => warn!("round {}: {}", round, outcome),
-            Err(error) => warn!("{}; trying again", error),
+        match driver.advance(&mut client) {
+            Ok(Event::Sleep { ms }) => driver.sleep(ms),
+            news => report(news, client.app(), &mut led),
         }
-        let Ok(()) = led.set_state(matches!(ended, Ok((_, Outcome::Delivered))).into());
     }
 }
 
@@ -50,9 +45,10 @@ fn main() -> ! {
 fn start<'a>(
     flash: Flash,
     workspace: &'a mut [u32],
-    learner: Learner<'a>,
-) -> Client<Flash, &'a mut [u32], Learner<'a>> {
-    let mut settings = Settings::default();
-    settings.hold_ms = driver::HOLD_MS;
-    unwrap!(Client::new(flash, workspace, learner, settings))
+    tensors: &'a mut [Tensor<'a>],
+    copy: &'a mut [u8],
+    metrics: &'a mut [Metric],
+) -> Client<Flash, &'a mut [u32], App<'a>> {
+    let app = Tensors::new(tensors, Learner::new(samples())).with_copy(copy).with_metrics(metrics);
+    unwrap!(Client::new(flash, workspace, app, Settings::default()))
 }

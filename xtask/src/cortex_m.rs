@@ -51,6 +51,13 @@ impl Image {
     /// The application on an nRF52840-DK.
     pub const NRF52840: Self =
         Self { name: "nrf52840", machine: None, features: "nrf52840", ..Self::MPS2 };
+    /// The application under Embassy, on the Ethernet of QEMU's Cortex-M4.
+    pub const MPS2_EMBASSY: Self = Self {
+        name: "mps2-an386-embassy",
+        binary: "embassy",
+        features: "mps2-an386-embassy",
+        ..Self::MPS2
+    };
     /// Tests the kernels, and counts their instructions and the scheme's.
     pub const COUNTER: Self =
         Self { name: "counter", package: "ringsum-instruments", binary: "counter", ..Self::MPS2 };
@@ -116,7 +123,8 @@ impl Toolchain {
     /// Runs Clippy on the firmware for every board, and on the client without `defmt`.
     pub fn lint(&self) -> Result<()> {
         let deny = ["--", "-D", "warnings"];
-        let boards = [Image::MPS2, Image::MICROBIT, Image::MICROBIT_QEMU, Image::NRF52840];
+        // Between them these have every line of the firmware.
+        let boards = [Image::MPS2_EMBASSY, Image::MICROBIT_QEMU, Image::NRF52840];
         for image in boards.into_iter().chain([Image::COUNTER]) {
             run(self.on_image("clippy", image).args(deny))?;
         }

@@ -1,5 +1,5 @@
-INCLUDE regions.x
-
 MEMORY {
   RAM : ORIGIN = 0x20000000, LENGTH = 16K
 }
+
+INCLUDE regions.x

@@ -5,10 +5,12 @@
 #![no_std]
 #![allow(unsafe_code, reason = "registers, interrupts and the linker's addresses")]
 
-#[cfg_attr(feature = "mps2-an386", path = "mps2_an386.rs")]
+#[cfg_attr(feature = "mps2-an386", path = "mps2_an386/mod.rs")]
 #[cfg_attr(feature = "microbit", path = "microbit.rs")]
 #[cfg_attr(feature = "nrf52840", path = "nrf52840.rs")]
 mod chip;
+#[cfg(any(feature = "microbit", feature = "nrf52840"))]
+mod lock;
 #[cfg(any(feature = "microbit", feature = "nrf52840"))]
 mod nrf;
 mod serial;
@@ -20,7 +22,9 @@ use defmt_rtt as _;
 #[cfg(feature = "semihosting")]
 use defmt_semihosting as _;
 
-pub use chip::{Delay, Entropy, FRAME, Flash, Led, MAX_DEGREE, MAX_LIMBS};
+#[cfg(feature = "embassy")]
+pub use chip::{AsyncFlash, Ethernet};
+pub use chip::{Delay, Entropy, FRAME, Flash, Led, MAX_DEGREE, MAX_LIMBS, MODEL_COPY};
 pub use serial::Serial;
 
 /// The board's peripherals, ready for use.
@@ -35,6 +39,9 @@ pub struct Board {
     pub flash: Flash,
     /// True randomness.
     pub entropy: Entropy,
+    /// The network.
+    #[cfg(feature = "embassy")]
+    pub ethernet: Ethernet,
 }
 
 impl Board {
@@ -43,8 +50,34 @@ impl Board {
     /// # Panics
     /// When called twice.
     pub fn take() -> Self {
-        chip::start(defmt::unwrap!(cortex_m::Peripherals::take()))
+        let board = chip::start(defmt::unwrap!(cortex_m::Peripherals::take()));
+        #[cfg(feature = "semihosting")]
+        defmt::info!("an interrupt takes {} bytes of stack", interrupt_stack_bytes());
+        board
     }
+}
+
+/// Paints the stack below this frame, raises the UART's interrupt, and sees how far it reached. On
+/// top of a painted stack's peak, that gives the worst case: an interrupt at the deepest point.
+#[cfg(feature = "semihosting")]
+#[inline(never)]
+fn interrupt_stack_bytes() -> usize {
+    const WORDS: usize = 64;
+    /// As `cortex-m-rt` paints.
+    const PAINT: u32 = 0xcccc_cccc;
+    let top: *mut u32;
+    // SAFETY: it only reads a register.
+    unsafe { core::arch::asm!("mov {}, sp", out(reg) top, options(nomem, nostack)) };
+    let below = |words| top.wrapping_sub(words);
+    // SAFETY: these words are within the stack, which is nearly empty, and not in use.
+    (1..=WORDS).for_each(|words| unsafe { below(words).write_volatile(PAINT) });
+    cortex_m::peripheral::NVIC::pend(chip::UART_INTERRUPT);
+    cortex_m::asm::dsb();
+    cortex_m::asm::isb();
+    // SAFETY: as above.
+    let deepest = (1..=WORDS).rfind(|&words| unsafe { below(words).read_volatile() } != PAINT);
+    // The core adds a word where the stack is not aligned to eight bytes.
+    4 * (deepest.unwrap_or(0) + 1)
 }
 
 unsafe extern "C" {
@@ -99,10 +132,12 @@ fn panic(info: &core::panic::PanicInfo) -> ! {
     cortex_m::asm::udf()
 }
 
+/// A device in the field must come back by itself, and the client resumes its round. A stack that has
+/// overflowed leaves no room to get here: the core then locks up, which resets an nRF too.
 #[cortex_m_rt::exception]
 unsafe fn HardFault(frame: &cortex_m_rt::ExceptionFrame) -> ! {
-    defmt::error!("halted by a fault at {=u32:#x}", frame.pc());
-    loop {
-        cortex_m::asm::wfi();
-    }
+    defmt::error!("fault at {=u32:#x}; resetting", frame.pc());
+    // Time for a probe to read that, and a brake on a fault that comes again at once.
+    cortex_m::asm::delay(16_000_000);
+    cortex_m::peripheral::SCB::sys_reset()
 }

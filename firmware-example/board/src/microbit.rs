@@ -13,6 +13,8 @@ pub const MAX_DEGREE: usize = 1024;
 pub const MAX_LIMBS: usize = 1;
 /// The longest frame that it sends or takes.
 pub const FRAME: usize = 256;
+/// The bytes that it gives to a copy of the model, which rounds of differences need.
+pub const MODEL_COPY: usize = 0;
 
 pub(crate) const PAGE_SIZE: usize = 1024;
 pub(crate) const UART_INTERRUPT: Interrupt = Interrupt::UART0;

@@ -9,24 +9,30 @@ use core::ptr;
 use cortex_m::peripheral::NVIC;
 use embedded_hal::{delay::DelayNs, digital};
 use embedded_storage::nor_flash::{self, NorFlash, NorFlashErrorKind, ReadNorFlash};
-use nrf_pac::gpio::vals::Input;
+use nrf_pac::gpio::vals::{Input, Pull};
 use nrf_pac::nvmc::vals::Wen;
 use nrf_pac::timer::vals::Bitmode;
 use nrf_pac::uart::vals::{Baudrate, Enable};
 use nrf_pac::{CLOCK, Interrupt, NVMC, RNG, TIMER0, UART0};
 
 use crate::chip::{GPIO, PAGE_SIZE, UART_INTERRUPT};
-use crate::{Board, Serial, serial, sleep_until, state};
+use crate::{Board, Serial, lock, serial, sleep_until, state};
 
 /// Starts everything, given the UART's pins and an LED that lights when its pin is low.
 pub(crate) fn start(tx: usize, rx: usize, led: usize) -> Board {
+    lock::apply();
+
     // The internal oscillator is too loose for a UART.
     CLOCK.tasks_hfclkstart().write_value(1);
     while CLOCK.events_hfclkstarted().read() == 0 {}
 
     output(led, true);
     output(tx, true);
-    GPIO.pin_cnf(rx).write(|w| w.set_input(Input::Connect));
+    // With nothing plugged in, a floating pin would bring noise and interrupts without end.
+    GPIO.pin_cnf(rx).write(|w| {
+        w.set_input(Input::Connect);
+        w.set_pull(Pull::Pullup);
+    });
     UART0.baudrate().write(|w| w.set_baudrate(Baudrate::Baud115200));
     UART0.enable().write(|w| w.set_enable(Enable::Enabled));
     UART0.intenset().write(|w| w.set_rxdrdy(true));
@@ -149,7 +155,7 @@ pub struct Flash(());
 
 impl Flash {
     /// Does one erase or one write, with the controller unlocked for just that long.
-    fn unlocked(mode: Wen, operation: impl FnOnce()) {
+    pub(crate) fn unlocked(mode: Wen, operation: impl FnOnce()) {
         let settle = || while !NVMC.ready().read().ready() {};
         NVMC.config().write(|w| w.set_wen(mode));
         cortex_m::asm::dsb();

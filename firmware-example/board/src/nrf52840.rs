@@ -13,6 +13,8 @@ pub const MAX_DEGREE: usize = 2048;
 pub const MAX_LIMBS: usize = 2;
 /// The longest frame that it sends or takes.
 pub const FRAME: usize = 1024;
+/// The bytes that it gives to a copy of the model, which rounds of differences need.
+pub const MODEL_COPY: usize = 2048;
 
 pub(crate) const PAGE_SIZE: usize = 4096;
 /// UART0 shares its interrupt with UARTE0.

@@ -1,5 +1,5 @@
-//! An emulated board on a bridge. The cable between them keeps a transcript, and cuts the board's
-//! power at chosen moments of a round.
+//! An emulated board on a bridge, or on Ethernet. Its cable cuts the board's power at chosen moments of
+//! a round, and a serial one keeps a transcript.
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -14,8 +14,8 @@ use ringsum_client::{channel::TAG_LEN, internals::wire::HEADER};
 use xtask::cortex_m::Image;
 
 use crate::fleet::{Fleet, Member, Watch};
-use crate::lock;
 use crate::machine::{Log, Machine};
+use crate::{lock, network};
 
 /// When power fails. The packet that the device has just sent is lost with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,17 +66,31 @@ struct Cable {
 impl Device {
     /// Powers up a member's board.
     pub fn start(fleet: &Fleet, member: &Member, image: Image) -> Result<Self> {
-        let listener = UnixListener::bind(member.directory.join("serial"))?;
-        let machine = Machine::start(&member.name, image, &member.directory, "unix:serial")?;
+        let is_networked = image == Image::MPS2_EMBASSY;
+        let (socket, serial) =
+            if is_networked { (network::SOCKET, "none") } else { ("serial", "unix:serial") };
+        let socket = member.directory.join(socket);
+        // The member may have been switched on before.
+        std::fs::remove_file(&socket).ok();
+        let listener = UnixListener::bind(socket)?;
+        let machine = Machine::start(&member.name, image, &member.directory, serial)?;
         let (log, name) = (machine.log(), member.name.clone());
         let cable = Cable { name, machine, cuts: vec![], sent: vec![], transcript: vec![] };
         let cable = Arc::new(Mutex::new(Some(cable)));
-        let (shared, watch) = (cable.clone(), fleet.watch());
-        let mut bridge = Bridge::new(fleet.address().to_string());
+        let (shared, watch, server) = (cable.clone(), fleet.watch(), fleet.address());
+        let mut bridge = Bridge::new(server.to_string());
         std::thread::spawn(move || {
+            let passes = |len| match &mut *lock(&shared) {
+                Some(cable) => cable.survives(len, &watch),
+                None => Ok(false),
+            };
             for port in listener.incoming().flatten() {
                 // A port fails when its QEMU is killed, and the next one connects anew.
-                serve(&port, &mut bridge, &shared, &watch).ok();
+                if is_networked {
+                    network::forward(&port, server, passes).ok();
+                } else {
+                    serve(&port, &mut bridge, &shared, passes).ok();
+                }
                 if lock(&shared).is_none() {
                     return;
                 }
@@ -120,15 +134,15 @@ fn serve(
     mut port: &UnixStream,
     bridge: &mut Bridge,
     cable: &Mutex<Option<Cable>>,
-    watch: &Watch,
+    passes: impl Fn(usize) -> Result<bool>,
 ) -> Result<()> {
     for stuffed in BufReader::new(port).split(0) {
         let request = [&[0], &stuffed?[..], &[0]].concat();
-        if request.len() == 2 {
-            continue;
-        }
-        let powered = lock(cable).as_mut().map(|cable| cable.survives(&request, watch));
-        if powered.transpose()? != Some(true) {
+        let (mut deframer, mut bytes) = (Deframer::default(), vec![0; request.len()]);
+        let len = request.iter().find_map(|&byte| deframer.feed(byte, &mut bytes));
+        let Some(packet) = len.and_then(|len| Packet::parse(&bytes[..len])) else { continue };
+        // Request 0 is the handshake's, which belongs to no round.
+        if packet.sequence > 0 && !passes(packet.message.len())? {
             continue;
         }
         let answer = bridge.feed(&request);
@@ -142,19 +156,14 @@ fn serve(
 }
 
 impl Cable {
-    /// Cuts the power if this request is the moment for it.
-    fn survives(&mut self, request: &[u8], watch: &Watch) -> Result<bool> {
-        let (mut deframer, mut bytes) = (Deframer::default(), vec![0; request.len()]);
-        let len = request.iter().find_map(|&byte| deframer.feed(byte, &mut bytes));
-        let packet = len.and_then(|len| Packet::parse(&bytes[..len]));
-        // Request 0 is the handshake's, which belongs to no round.
-        let Some(packet) = packet.filter(|packet| packet.sequence > 0 && !self.cuts.is_empty())
-        else {
+    /// Cuts the power if a message of this length is the moment for it.
+    fn survives(&mut self, len: usize, watch: &Watch) -> Result<bool> {
+        if self.cuts.is_empty() {
             return Ok(true);
-        };
+        }
         let Some(now @ (round, phase)) = watch.now()? else { return Ok(true) };
         // The frames are encrypted, but only those with data are longer than a header.
-        let has_data = packet.message.len() > HEADER + TAG_LEN;
+        let has_data = len > HEADER + TAG_LEN;
         let frames = self.sent.iter().filter(|&&then| then == now).count();
         let due = |cut: &Cut| {
             cut.round == round

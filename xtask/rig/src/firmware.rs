@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use object::{Object, ObjectSegment, ObjectSymbol};
 use xtask::cortex_m::{Image, Toolchain};
 
@@ -23,12 +23,14 @@ pub struct Firmware {
     pub flash_bytes: u64,
     /// The RAM that is left for the stack.
     pub stack: Range<u64>,
+    /// The bytes of RAM that its statics take.
+    pub statics_bytes: u64,
     /// The address of its credential.
     pub credential: u64,
     /// The address of its samples.
     pub samples: u64,
-    /// The strings of its logs.
-    pub strings: defmt_decoder::Table,
+    /// The strings of its logs, unless it logs plain text.
+    pub strings: Option<defmt_decoder::Table>,
 }
 
 impl Firmware {
@@ -44,11 +46,6 @@ impl Firmware {
         Ok(firmware)
     }
 
-    /// The bytes of RAM that its statics take.
-    pub fn statics_bytes(&self) -> u64 {
-        self.stack.start - RAM
-    }
-
     fn read(image: Image, path: PathBuf) -> Result<Self> {
         let bytes = std::fs::read(&path)?;
         let elf = object::File::parse(&*bytes)?;
@@ -56,13 +53,15 @@ impl Firmware {
             let symbol = elf.symbol_by_name(name);
             symbol.map(|symbol| symbol.address()).with_context(|| format!("no symbol {name}"))
         };
+        let stack = address("_stack_end")?..address("_stack_start")?;
+        ensure!(stack.start == RAM, "the stack of {} could overflow without a fault", image.name);
         Ok(Self {
             flash_bytes: elf.segments().map(|segment| segment.file_range().1).sum(),
-            stack: address("_stack_end")?..address("_stack_start")?,
+            statics_bytes: address("__sheap")? - stack.end,
+            stack,
             credential: address("_credential_start")?,
             samples: address("_samples_start")?,
-            strings: defmt_decoder::Table::parse(&bytes)?
-                .context("the image has no defmt table")?,
+            strings: defmt_decoder::Table::parse(&bytes)?,
             image,
             path,
         })

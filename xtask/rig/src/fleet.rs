@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use ringsum::client::{Ending, HostClient, HostOptions};
@@ -73,7 +74,8 @@ impl Fleet {
         let runtime = Builder::new_multi_thread().enable_all().build()?;
         // The path of a Unix socket must be short, which that of a user's TMPDIR may not be.
         let directory = tempfile::Builder::new().prefix("ringsum-").tempdir_in("/tmp")?;
-        let config = Config::loopback(directory.path().join("server"));
+        let mut config = Config::loopback(directory.path().join("server"));
+        config.limits.sleep = Duration::from_millis(250);
         Ok(Self { server: runtime.block_on(Server::start(config))?, runtime, directory })
     }
 

@@ -3,15 +3,17 @@
 //! | module | job |
 //! |---|---|
 //! | [`firmware`], [`machine`] | an ELF file, and one QEMU that runs it |
-//! | [`device`] | a machine on a bridge, whose power can be cut |
+//! | [`device`], [`network`] | a machine on a bridge or on Ethernet, whose power can be cut |
 //! | [`fleet`] | the server, and host clients |
 //! | [`training`], [`probing`] | whole rounds of the application and of the probe, each checked |
-//! | [`report`] | memory and instruction counts, and their budgets |
+//! | [`memory`], [`report`] | memory and instruction counts, and their budgets |
 
 pub mod device;
 pub mod firmware;
 pub mod fleet;
 pub mod machine;
+pub mod memory;
+pub mod network;
 #[path = "../../../firmware-example/instruments/src/pattern.rs"]
 pub mod pattern;
 pub mod probing;

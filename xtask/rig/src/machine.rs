@@ -1,6 +1,6 @@
 //! One emulated board: a QEMU process, its monitor, and its decoded logs.
 
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
@@ -11,10 +11,12 @@ use defmt_decoder::DecodeError;
 use xtask::cortex_m::Image;
 
 use crate::firmware::Firmware;
-use crate::{lock, wait_for};
+use crate::{lock, network, wait_for};
 
 /// The word that `cortex-m-rt` fills the stack with at reset.
 const PAINT: [u8; 4] = [0xcc; 4];
+/// How a board starts to say what an interrupt costs it.
+const INTERRUPT: &str = "an interrupt takes ";
 
 /// A child process that ends with its owner.
 pub struct Process(pub Child);
@@ -36,24 +38,42 @@ impl Log {
         lock(&self.0).clone()
     }
 
+    /// Waits until `count` lines start with `start`.
+    pub fn wait_for_lines(&self, start: &str, count: usize) -> Result<()> {
+        wait_for(&format!("a device to log {start:?} {count} times"), || {
+            let lines = self.lines().into_iter().filter(|line| line.starts_with(start));
+            Ok((lines.count() >= count).then_some(()))
+        })
+    }
+
     /// Waits for a line that starts with `start`, and returns the rest of it.
     pub fn wait_for(&self, start: &str) -> Result<String> {
         wait_for(&format!("a device to log {start:?}"), || {
             let lines = lock(&self.0);
-            ensure!(!lines.iter().any(|line| line.starts_with("halted")), "the device crashed");
+            ensure!(!lines.iter().any(|line| line.starts_with("fault")), "the device crashed");
             Ok(lines.iter().find_map(|line| line.strip_prefix(start)).map(str::to_owned))
         })
     }
 
     fn follow(&self, name: &str, firmware: &Firmware, mut output: ChildStdout) {
-        let (mut decoder, mut bytes) = (firmware.strings.new_stream_decoder(), [0; 256]);
+        let Some(strings) = &firmware.strings else {
+            for line in BufReader::new(output).lines().map_while(Result::ok) {
+                eprintln!("    {name:>10} | {line}");
+                lock(&self.0).push(line);
+            }
+            return;
+        };
+        let (mut decoder, mut bytes) = (strings.new_stream_decoder(), [0; 256]);
         while let Ok(len @ 1..) = output.read(&mut bytes) {
             decoder.received(&bytes[..len]);
             loop {
                 match decoder.decode() {
                     Ok(frame) => {
-                        eprintln!("    {name:>10} | {}", frame.display(false));
-                        lock(&self.0).push(frame.display_message().to_string());
+                        let line = frame.display_message().to_string();
+                        if !line.starts_with(INTERRUPT) {
+                            eprintln!("    {name:>10} | {}", frame.display(false));
+                        }
+                        lock(&self.0).push(line);
                     }
                     // QEMU's own words, or a line that a power cut broke off.
                     Err(DecodeError::Malformed) => {}
@@ -92,7 +112,7 @@ impl Machine {
 
     /// Cuts the power, lets `meanwhile` change the board's files, and restores it.
     pub fn power_cycle(&mut self, meanwhile: fn(&Path)) -> Result<()> {
-        if self.firmware.image == Image::MICROBIT_QEMU {
+        if self.firmware.image.machine == Some("microbit") {
             // This machine's flash lives in QEMU's memory, so the process has to stay.
             return self.monitor("system_reset").map(drop);
         }
@@ -101,14 +121,19 @@ impl Machine {
         self.power_up()
     }
 
-    /// The most stack that it has used since it was powered up.
+    /// The most stack that it has used since it was powered up, with an interrupt on top of that.
     pub fn peak_stack_bytes(&mut self) -> Result<u64> {
         let (start, len) = (self.firmware.stack.start, self.firmware.stack.clone().count());
         self.monitor(&format!("memsave {start} {len} \"stack\""))?;
         let stack = std::fs::read(self.directory.join("stack"))?;
         let untouched = 4 * stack.as_chunks().0.iter().take_while(|&&word| word == PAINT).count();
         ensure!(untouched > 0, "the stack of {} overflowed", self.name);
-        Ok((len - untouched) as u64)
+        let lines = self.log.lines();
+        let interrupt =
+            lines.iter().find_map(|line| line.strip_prefix(INTERRUPT)?.split(' ').next());
+        // The board in C takes no interrupts.
+        ensure!(interrupt.is_some() == self.firmware.strings.is_some(), "no word of interrupts");
+        Ok((len - untouched) as u64 + interrupt.map_or(Ok(0), str::parse)?)
     }
 
     /// The pseudo-terminal of a machine that was started on one.
@@ -131,6 +156,9 @@ impl Machine {
         }
         if firmware.image == Image::PROBE {
             qemu.args(xtask::counts::ICOUNT);
+        }
+        if firmware.image == Image::MPS2_EMBASSY {
+            qemu.args(["-nic", &network::nic(&self.directory)?]);
         }
         let qemu = qemu.current_dir(&self.directory).stdin(Stdio::null()).stdout(Stdio::piped());
         let mut qemu = Process(qemu.spawn().context("cannot run QEMU; try `cargo xtask test`")?);

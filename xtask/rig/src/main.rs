@@ -5,7 +5,8 @@ mod demo;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
-use rig::report::{self, MICROBIT, MPS2, NRF52840};
+use rig::memory::{BOARDS, MPS2};
+use rig::report;
 use serde_json::json;
 use xtask::counts;
 
@@ -18,13 +19,14 @@ fn main() -> ExitCode {
         ["firmware"] => firmware(None),
         ["firmware", option] => firmware(Some(option)),
         ["samples", index, shares, file] => samples(index, shares, file),
+        ["relay"] => rig::network::relay(),
         _ => bail!("run this through `cargo xtask`"),
     })
 }
 
 fn firmware(option: Option<&str>) -> Result<()> {
     let mut boards = Vec::new();
-    for board in [MPS2, MICROBIT, NRF52840] {
+    for board in BOARDS {
         boards.push((board.measure()?, board));
     }
     let counts = report::instructions()?;
@@ -44,12 +46,12 @@ fn firmware(option: Option<&str>) -> Result<()> {
         }
         println!("{all:#}");
     } else {
-        println!("\n{:<12} {:>8} {:>8} {:>8} {:>8}", "bytes", "flash", "statics", "stack", "RAM");
+        println!("\n{:<18} {:>8} {:>8} {:>8} {:>8}", "bytes", "flash", "statics", "stack", "RAM");
         for (memory, board) in &boards {
             let (name, flash, statics) = (board.image.name, memory.flash, memory.statics);
             let [stack, ram] = [memory.stack, memory.ram()]
                 .map(|bytes| bytes.map_or("not run".into(), |bytes| bytes.to_string()));
-            println!("{name:<12} {flash:>8} {statics:>8} {stack:>8} {ram:>8}");
+            println!("{name:<18} {flash:>8} {statics:>8} {stack:>8} {ram:>8}");
         }
         println!("\nOn {}:", MPS2.image.name);
         counts::print(&counts);

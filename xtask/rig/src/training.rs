@@ -7,7 +7,8 @@ use anyhow::{Context, Result, ensure};
 use ringsum::options::Preset;
 use ringsum::server::RoundStatus;
 use ringsum_aggregator::Phase;
-use ringsum_digits::{CLASSES, CLIP, INPUTS, Learner, Model, ONE, Sample, Samples, plaintext};
+use ringsum_client::tensors::Tensors;
+use ringsum_digits::{CLASSES, INPUTS, Learner, ONE, Sample, Samples, Weights, correct, train};
 use xtask::cortex_m::Image;
 
 use crate::device::Device;
@@ -16,7 +17,9 @@ use crate::fleet::{self, Fleet, Host, Member};
 /// Six values of 14 bits are what `n = 1024`, and so a micro:bit, can sum.
 pub const CLIENTS: usize = 6;
 const BITS: u32 = 14;
-const LIMIT: i64 = 1 << (BITS - 1);
+const LIMIT: f64 = (1 << (BITS - 1)) as f64;
+/// The range of a weight.
+const CLIP: f64 = 8.0;
 /// Every fifth digit is held out from training.
 const HELD_OUT: usize = 5;
 
@@ -26,10 +29,10 @@ pub fn share(index: usize, shares: usize) -> Vec<u8> {
 }
 
 /// The percentage of the held-out digits that a model reads right.
-pub fn accuracy(model: &Model) -> f64 {
+pub fn accuracy(model: &Weights) -> f64 {
     let held_out = digits(|i| i % HELD_OUT == 0);
     let held_out = samples(&held_out);
-    100.0 * model.correct(held_out) as f64 / held_out.iter().len() as f64
+    100.0 * correct(model.all(), held_out) as f64 / held_out.iter().len() as f64
 }
 
 fn digits(chosen: impl Fn(usize) -> bool) -> Vec<u8> {
@@ -64,9 +67,9 @@ pub struct Federation {
     /// How many of the members are boards.
     pub boards: usize,
     /// The result of the private rounds.
-    pub model: Model,
+    pub model: Weights,
     /// What plain averaging over the same rosters has reached.
-    pub plain: Model,
+    pub plain: Weights,
     shares: Vec<Vec<u8>>,
     /// The server.
     pub fleet: Fleet,
@@ -84,7 +87,7 @@ impl Federation {
         let members: Vec<_> = shares.iter().enumerate().map(enroll).collect::<Result<_>>()?;
         let start = |(member, &image)| Device::start(&fleet, member, image);
         let devices = members.iter().zip(images).map(start).collect::<Result<_>>()?;
-        let (model, plain, boards) = (Model::ZERO, Model::ZERO, images.len());
+        let (model, plain, boards) = (Weights::ZERO, Weights::ZERO, images.len());
         Ok(Self { devices, members, boards, model, plain, shares, fleet })
     }
 
@@ -97,14 +100,15 @@ impl Federation {
         (options.clip, options.bits, options.preset) = (Some(CLIP), Some(BITS), setting.preset);
         options.lost = Some(0.4);
         request.output_client = setting.hidden.then(|| self.members[self.boards].name.clone());
-        let weights = self.model.weights().iter().filter(|_| !setting.hidden);
+        let weights = self.model.all().iter().filter(|_| !setting.hidden);
         let attached = weights.flat_map(|&w| (f32::from(w) / ONE).to_le_bytes()).collect();
 
         let mut models = vec![self.model.clone(); CLIENTS];
-        let clients = self.members.iter().zip(&self.shares).zip(&mut models);
+        let mut tensors: Vec<_> = models.iter_mut().map(|model| [model.tensor()]).collect();
+        let clients = self.members.iter().zip(&self.shares).zip(&mut tensors);
         let hosts =
-            clients.skip(self.boards).rev().enumerate().map(|(i, ((member, share), model))| {
-                let app = Learner::resume(model, samples(share));
+            clients.skip(self.boards).rev().enumerate().map(|(i, ((member, share), tensors))| {
+                let app = Tensors::new(tensors, Learner::new(samples(share))).resumed();
                 Host { member, app, lost_before: setting.losses.get(i).copied() }
             });
         let status = self.fleet.round(request, attached, hosts.collect())?;
@@ -116,14 +120,14 @@ impl Federation {
         Ok(status)
     }
 
-    fn advance(&mut self, status: &RoundStatus, result: Model) -> Result<()> {
-        let sums = self.sums(&self.model, status, |weight| plaintext(weight, LIMIT));
+    fn advance(&mut self, status: &RoundStatus, result: Weights) -> Result<()> {
+        let sums = self.sums(&self.model, status, plaintext);
         let exact = status.output_client.is_some() || self.fleet.sums(status.round)? == sums;
         ensure!(exact, "the sum is not that of the roster's updates");
         let clients = status.roster.len() as f64;
-        let mean = scaled(&sums, CLIP * f64::from(ONE) / (LIMIT as f64 * clients));
-        // A learner divides in f32, so a tie may round the other way.
-        let close = mean.weights().iter().zip(result.weights()).all(|(a, b)| a.abs_diff(*b) <= 1);
+        let mean = scaled(&sums, CLIP * f64::from(ONE) / (LIMIT * clients));
+        // A learner's mean passes through f32, so a tie may round the other way.
+        let close = mean.all().iter().zip(result.all()).all(|(a, b)| a.abs_diff(*b) <= 1);
         ensure!(close, "a client's mean is not that of the roster's updates");
         self.model = result;
         self.plain = scaled(&self.sums(&self.plain, status, i32::from), 1.0 / clients);
@@ -131,13 +135,13 @@ impl Federation {
     }
 
     /// Trains `start` on each share of the roster, and adds up the encoded weights.
-    fn sums(&self, start: &Model, status: &RoundStatus, encode: fn(i16) -> i32) -> Vec<i128> {
+    fn sums(&self, start: &Weights, status: &RoundStatus, encode: fn(i16) -> i32) -> Vec<i128> {
         let mut sums = vec![0; CLASSES * INPUTS];
         for (member, share) in self.members.iter().zip(&self.shares) {
             if status.roster.contains(&member.name) {
                 let mut model = start.clone();
-                model.train(samples(share));
-                for (sum, &weight) in sums.iter_mut().zip(model.weights()) {
+                train(model.all_mut(), samples(share));
+                for (sum, &weight) in sums.iter_mut().zip(model.all()) {
                     *sum += i128::from(encode(weight));
                 }
             }
@@ -146,9 +150,13 @@ impl Federation {
     }
 }
 
-fn scaled(sums: &[i128], scale: f64) -> Model {
-    let mut model = Model::ZERO;
-    for (weight, &sum) in model.weights_mut().iter_mut().zip(sums) {
+fn plaintext(weight: i16) -> i32 {
+    (f64::from(weight) / f64::from(ONE) * LIMIT / CLIP).round() as i32
+}
+
+fn scaled(sums: &[i128], scale: f64) -> Weights {
+    let mut model = Weights::ZERO;
+    for (weight, &sum) in model.all_mut().iter_mut().zip(sums) {
         *weight = (sum as f64 * scale).round() as i16;
     }
     model

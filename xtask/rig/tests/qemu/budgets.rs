@@ -2,14 +2,9 @@
 
 use anyhow::Result;
 use rig::probing::Bench;
-use rig::report::{self, MICROBIT, MPS2, NRF52840};
+use rig::report;
 use ringsum::options::{Preset, RoundOptions};
 use ringsum_aggregator::Phase;
-
-#[test]
-fn every_board_is_within_its_flash_and_ram() -> Result<()> {
-    [MPS2, MICROBIT, NRF52840].iter().try_for_each(|board| board.hold(&board.measure()?))
-}
 
 #[test]
 fn instruction_counts_ignore_secrets_and_have_not_grown() -> Result<()> {

@@ -1,6 +1,7 @@
 //! The firmware under QEMU, in real rounds with host clients. `Federation::round` fails unless the
 //! sum is exact for the roster.
 
+mod boards;
 mod budgets;
 mod power;
 mod rounds;

@@ -40,6 +40,11 @@ fn the_microbit_resumes_in_every_phase() -> Result<()> {
     resumes_in_every_phase(Image::MICROBIT_QEMU)
 }
 
+#[test]
+fn the_embassy_device_resumes_in_every_phase() -> Result<()> {
+    resumes_in_every_phase(Image::MPS2_EMBASSY)
+}
+
 /// Cuts the power in mid-upload. The device must leave that round, and say why.
 fn withdraws(meanwhile: fn(&Path), reason: &str) -> Result<Federation> {
     let mut federation = Federation::start(&[Image::MPS2])?;
@@ -76,6 +81,6 @@ fn a_device_that_lost_the_last_result_sits_out_until_a_round_brings_a_model() ->
             roster
         );
     }
-    assert_eq!(federation.devices[0].log.wait_for("round 3: ")?, "Left(Declined)");
+    assert_eq!(federation.devices[0].log.wait_for("round 3: ")?, "Left(Declined), for NoModel");
     Ok(())
 }

@@ -2,6 +2,13 @@
 //!
 //! The machine has neither flash nor entropy, so both are files of the host, through semihosting.
 
+#[cfg(feature = "embassy")]
+mod async_flash;
+#[cfg(feature = "embassy")]
+mod clock;
+#[cfg(feature = "embassy")]
+mod ethernet;
+
 use core::convert::Infallible;
 
 use cortex_m::interrupt::InterruptNumber;
@@ -12,6 +19,8 @@ use semihosting::fs::File;
 use semihosting::io::{self, Read, Seek, SeekFrom, Write};
 
 use crate::{Board, Serial, serial, sleep_until, state};
+#[cfg(feature = "embassy")]
+pub use {async_flash::AsyncFlash, ethernet::Ethernet};
 
 /// The largest ring degree that this board gives RAM to.
 pub const MAX_DEGREE: usize = 2048;
@@ -19,6 +28,8 @@ pub const MAX_DEGREE: usize = 2048;
 pub const MAX_LIMBS: usize = 2;
 /// The longest frame that it sends or takes.
 pub const FRAME: usize = 1024;
+/// The bytes that it gives to a copy of the model, which rounds of differences need.
+pub const MODEL_COPY: usize = 2048;
 
 const CLOCK_HZ: u32 = 25_000_000;
 
@@ -50,14 +61,28 @@ impl Register {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct UartInterrupt;
+pub(crate) enum Interrupt {
+    Uart = 0,
+    #[cfg(feature = "embassy")]
+    Alarm = 9,
+    #[cfg(feature = "embassy")]
+    Ethernet = 13,
+}
 
-pub(crate) const UART_INTERRUPT: UartInterrupt = UartInterrupt;
+pub(crate) const UART_INTERRUPT: Interrupt = Interrupt::Uart;
 
-// SAFETY: UART0 receives on interrupt 0, always.
-unsafe impl InterruptNumber for UartInterrupt {
+// SAFETY: these are the machine's numbers, always.
+unsafe impl InterruptNumber for Interrupt {
     fn number(self) -> u16 {
-        0
+        self as u16
+    }
+}
+
+#[cfg(feature = "embassy")]
+impl Interrupt {
+    fn unmask(self) {
+        // SAFETY: no critical section here relies on a masked interrupt.
+        unsafe { cortex_m::peripheral::NVIC::unmask(self) }
     }
 }
 
@@ -69,7 +94,11 @@ pub(crate) fn start(mut core: cortex_m::Peripherals) -> Board {
     let (Ok(flash), Ok(entropy)) = (Flash::open(), File::open(c"/dev/urandom")) else {
         defmt::panic!("cannot open flash.bin or /dev/urandom on the host");
     };
+    #[cfg(feature = "embassy")]
+    clock::start();
     Board {
+        #[cfg(feature = "embassy")]
+        ethernet: Ethernet::start(),
         serial: Serial::new(),
         delay: Delay(core.SYST),
         led: Led(()),
@@ -80,9 +109,14 @@ pub(crate) fn start(mut core: cortex_m::Peripherals) -> Board {
 
 #[cortex_m_rt::exception]
 unsafe fn DefaultHandler(number: i16) {
-    // The only other one is SysTick, which just ends a sleep.
-    if number == UART_INTERRUPT.number() as i16 {
-        serial::on_interrupt();
+    match number {
+        _ if number == Interrupt::Uart as i16 => serial::on_interrupt(),
+        #[cfg(feature = "embassy")]
+        _ if number == Interrupt::Alarm as i16 => clock::on_interrupt(),
+        #[cfg(feature = "embassy")]
+        _ if number == Interrupt::Ethernet as i16 => ethernet::on_interrupt(),
+        // SysTick, which just ends a sleep.
+        _ => {}
     }
 }
 
