@@ -10,13 +10,17 @@ use xtask::{cargo, output, root, run, setup};
 /// The workspaces beside the main one that build for the host.
 const SIDE_WORKSPACES: [&str; 2] = ["benches", "fuzz"];
 
+/// The workspace that writes the header for C.
+const HEADER: &str = "bindings/c/header";
+
 pub fn all() -> Result<()> {
     setup::linters()?;
     setup::qemu()?;
+    setup::c_tools()?;
     let toolchain = Toolchain::set_up()?;
 
     step("format", || {
-        let mut workspaces = [".", "firmware-example"].into_iter().chain(side_workspaces());
+        let mut workspaces = [".", "firmware-example", HEADER].into_iter().chain(side_workspaces());
         workspaces
             .try_for_each(|workspace| run(cargo_in(workspace).args(["fmt", "--all", "--check"])))
     })?;
@@ -26,6 +30,7 @@ pub fn all() -> Result<()> {
         let doc = ["doc", "--locked", "--workspace", "--no-deps", "--lib"];
         run(cargo().args(doc).env("RUSTDOCFLAGS", "-D warnings"))
     })?;
+    step("ringsum.h", || run(cargo_in(HEADER).args(["run", "--locked", "--", "--check"])))?;
     step("Clippy for Cortex-M", || toolchain.lint())?;
     step("tests", || run(cargo().args(["test", "--locked", "--workspace"])))
 }

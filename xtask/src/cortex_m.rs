@@ -26,6 +26,7 @@ pub struct Image {
     package: &'static str,
     binary: &'static str,
     features: &'static str,
+    profile: &'static str,
 }
 
 impl Image {
@@ -37,6 +38,7 @@ impl Image {
         package: "ringsum-firmware",
         binary: "ringsum-firmware",
         features: "mps2-an386",
+        profile: "release",
     };
     /// The application on a micro:bit v1.
     pub const MICROBIT: Self =
@@ -57,6 +59,23 @@ impl Image {
         binary: "embassy",
         features: "mps2-an386-embassy",
         ..Self::MPS2
+    };
+    /// The example in C, on QEMU's Cortex-M4.
+    pub const MPS2_C: Self = Self { name: "mps2-an386-c", package: "ringsum-c", ..Self::MPS2 };
+    /// The application for trustee rounds, on a micro:bit v1.
+    pub const MICROBIT_TRUSTEE: Self = Self {
+        name: "microbit-trustee",
+        binary: "trustee",
+        features: "microbit,terse",
+        profile: "small",
+        ..Self::MICROBIT
+    };
+    /// The same for QEMU.
+    pub const MICROBIT_TRUSTEE_QEMU: Self = Self {
+        name: "microbit-trustee-qemu",
+        machine: Some("microbit"),
+        features: "microbit-qemu,terse",
+        ..Self::MICROBIT_TRUSTEE
     };
     /// Tests the kernels, and counts their instructions and the scheme's.
     pub const COUNTER: Self =
@@ -111,8 +130,12 @@ impl Toolchain {
         fs::create_dir_all(directory())?;
         let lock = fs::File::create(directory().join("images.lock"))?;
         lock.lock()?;
-        run(self.on_image("build", image).args(["--bin", image.binary]))?;
-        let built = directory().join(image.target).join("release").join(image.binary);
+        let built = if image == Image::MPS2_C {
+            self.build_c(image)?
+        } else {
+            run(self.on_image("build", image).args(["--bin", image.binary]))?;
+            directory().join(image.target).join(image.profile).join(image.binary)
+        };
         let elf = directory().join(image.name).with_extension("elf");
         // A copy in place would cut the file short under a QEMU that is loading it.
         let fresh = elf.with_extension("new");
@@ -120,7 +143,33 @@ impl Toolchain {
         Ok(elf)
     }
 
-    /// Runs Clippy on the firmware for every board, and on the client without `defmt`.
+    /// Builds the example in C as a user would, with CMake.
+    fn build_c(&self, image: Image) -> Result<PathBuf> {
+        setup::c_tools()?;
+        let (cargo, build) = (self.cargo("build", image.target), directory().join("c"));
+        let cmake = || {
+            let mut cmake = Command::new("cmake");
+            for (name, value) in cargo.get_envs() {
+                match value {
+                    Some(value) => cmake.env(name, value),
+                    None => cmake.env_remove(name),
+                };
+            }
+            // A task's own standard output may be JSON.
+            cmake.env_remove("CFLAGS").env_remove("LDFLAGS").stdout(std::io::stderr());
+            cmake
+        };
+        let mut configure = cmake();
+        configure.arg("-S").arg(root().join("bindings/c/example")).arg("-B").arg(&build);
+        if Path::new(cargo.get_program()).is_absolute() {
+            configure.arg(format!("-DRINGSUM_CARGO={}", cargo.get_program().display()));
+        }
+        run(configure.arg("--log-level=WARNING"))?;
+        run(cmake().arg("--build").arg(&build))?;
+        Ok(build.join(image.name).with_extension("elf"))
+    }
+
+    /// Runs Clippy on the firmware for every board, on the client, and on the library for C.
     pub fn lint(&self) -> Result<()> {
         let deny = ["--", "-D", "warnings"];
         // Between them these have every line of the firmware.
@@ -128,12 +177,19 @@ impl Toolchain {
         for image in boards.into_iter().chain([Image::COUNTER]) {
             run(self.on_image("clippy", image).args(deny))?;
         }
-        for target in [M4, M0] {
-            // The classifier asks for the client without features.
-            run(self.cargo("build", target).args(["--package", "ringsum-digits"]))?;
-            // A path dependency outside the workspace is compiled but not linted.
+        // A path dependency outside the workspace is compiled but not linted. The library for C asks
+        // for the client without `defmt`.
+        for (target, package, features) in
+            [(M4, "ringsum-client", "defmt,async"), (M0, "ringsum-c", "")]
+        {
             let mut clippy = self.cargo("clippy", target);
-            clippy.current_dir(root()).args(["--package", "ringsum-client", "--features", "defmt"]);
+            clippy.current_dir(root()).args([
+                "--release",
+                "--package",
+                package,
+                "--features",
+                features,
+            ]);
             run(clippy.args(deny))?;
         }
         Ok(())
@@ -143,6 +199,7 @@ impl Toolchain {
     pub fn on_image(&self, subcommand: &str, image: Image) -> Command {
         let mut cargo = self.cargo(subcommand, image.target);
         cargo.args(["--package", image.package, "--features", image.features]);
+        cargo.args(["--profile", image.profile]);
         cargo
     }
 
@@ -166,7 +223,7 @@ impl Toolchain {
             }
         };
         command
-            .args([subcommand, "--locked", "--release", "--target", target])
+            .args([subcommand, "--locked", "--target", target])
             .current_dir(root().join("firmware-example"))
             .env("CARGO_TARGET_DIR", directory())
             // Flags meant for the host would displace the linker scripts.

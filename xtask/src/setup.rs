@@ -17,24 +17,44 @@ pub fn works(command: &mut Command) -> bool {
     output(command.arg("--version")).is_ok()
 }
 
+/// A program, and its package for each of Debian, Fedora, Arch and Homebrew.
+struct Tool(&'static str, [&'static str; 4]);
+
 /// Makes sure of QEMU for Arm.
 pub fn qemu() -> Result<()> {
-    if works(&mut Command::new(QEMU)) {
+    tools(&[Tool(QEMU, [QEMU, QEMU, QEMU, "qemu"])])
+}
+
+/// Makes sure of what builds the example in C.
+pub fn c_tools() -> Result<()> {
+    let gcc = "arm-none-eabi-gcc";
+    tools(&[
+        Tool(gcc, ["gcc-arm-none-eabi", "arm-none-eabi-gcc-cs", gcc, gcc]),
+        Tool("cmake", ["cmake"; 4]),
+        Tool("make", ["make"; 4]),
+    ])
+}
+
+fn tools(tools: &[Tool]) -> Result<()> {
+    let missing: Vec<_> = tools.iter().filter(|tool| !works(&mut Command::new(tool.0))).collect();
+    if missing.is_empty() {
         return Ok(());
     }
+    let packages = |system: usize| missing.iter().map(|tool| tool.1[system]).collect::<Vec<_>>();
+    let [debian, fedora, arch, brew] = [0, 1, 2, 3].map(|system| packages(system).join(" "));
     let installed = if works(&mut Command::new("brew")) {
-        eprintln!("set-up: installing QEMU with `brew install qemu`");
-        run(Command::new("brew").args(["install", "qemu"]).stdout(std::io::stderr()))
+        eprintln!("set-up: running `brew install {brew}`");
+        run(Command::new("brew").arg("install").args(packages(3)).stdout(std::io::stderr()))
     } else {
-        apt(&[QEMU])
+        apt(&packages(0))
     };
-    installed.context(
-        "QEMU is missing and could not be installed. Run the line for your system, then try again:
-    Debian, Ubuntu:  sudo apt-get install qemu-system-arm
-    Fedora:          sudo dnf install qemu-system-arm
-    Arch:            sudo pacman -S qemu-system-arm
-    macOS:           brew install qemu",
-    )
+    installed.context(format!(
+        "a tool is missing and could not be installed. Run the line for your system, then try again:
+    Debian, Ubuntu:  sudo apt-get install {debian}
+    Fedora:          sudo dnf install {fedora}
+    Arch:            sudo pacman -S {arch}
+    macOS:           brew install {brew}"
+    ))
 }
 
 /// Makes sure of `cargo fmt` and `cargo clippy`.

@@ -200,6 +200,7 @@ fn largest_primes(n: usize, q_bits: u32, skew: u32) -> Option<heapless::Vec<u32,
     Some(primes)
 }
 
+#[inline(never)]
 fn product(primes: &[u32]) -> u128 {
     primes.iter().map(|&p| u128::from(p)).product()
 }

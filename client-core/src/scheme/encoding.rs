@@ -69,8 +69,14 @@ impl Encoding {
 
     /// The exact integer that a sum of multiples of [`Self::unit`] stands for.
     pub fn integer(&self, sum: i128) -> i128 {
-        sum.saturating_add(self.unit / 2).div_euclid(self.unit)
+        quotient(sum.saturating_add(self.unit / 2), self.unit)
     }
+}
+
+/// Rounded down, for a positive divisor. On a Cortex-M0 each copy of this takes a kilobyte.
+#[cfg_attr(target_os = "none", inline(never))]
+pub(crate) fn quotient(dividend: i128, divisor: i128) -> i128 {
+    dividend.div_euclid(divisor)
 }
 
 /// One tensor of an update, as far as the clients of a round must agree on it.

@@ -5,7 +5,8 @@ use core::ops::Range;
 use super::model::{Metric, Model, Trainer, Training};
 use super::tensor::{Sums, Tensor};
 use super::wire_type::{Scanner, WireType};
-use crate::{Announcement, Application, Attachment, Clause, Encoding, Shape};
+use crate::round::trustee::Norm;
+use crate::{Announcement, Application, Attachment, Clause, Encoding, Policy, Shape};
 
 /// Why [`Tensors`] declined a round, sent no update, or holds no mean.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -75,6 +76,7 @@ pub struct Tensors<'a, T> {
     round: Option<(u64, Encoding)>,
     has_model: bool,
     deltas: bool,
+    noisy: bool,
     /// How many values its clauses have put after the tensors'.
     extras: usize,
     scanner: Scanner,
@@ -88,7 +90,7 @@ impl<'a, T: Trainer> Tensors<'a, T> {
     /// Tensors in any order, which are trained from each round's model.
     ///
     /// A round with an output client brings no model. They then go on from the last result, and
-    /// decline the round if they do not hold one.
+    /// decline the round if they do not hold one. A trustee round must bring its model.
     pub fn new(tensors: &'a mut [Tensor<'a>], trainer: T) -> Self {
         // An update has its tensors in the order of their names.
         let (mut first, mut copied_at) = (0, 0);
@@ -110,6 +112,7 @@ impl<'a, T: Trainer> Tensors<'a, T> {
             round: None,
             has_model: false,
             deltas: false,
+            noisy: false,
             extras: 0,
             scanner: Scanner::default(),
             typed: 0,
@@ -189,6 +192,12 @@ impl<'a, T: Trainer> Tensors<'a, T> {
         let (_, encoding) = self.round.ok_or(Refusal::Clause)?;
         match clause {
             Clause::Deltas => self.deltas = true,
+            Clause::Noise => {
+                // Nothing but the differences may enter the sum, and all at one scale.
+                require(self.deltas && self.extras == 0, Refusal::Clause)?;
+                self.model.tensors.iter_mut().for_each(|tensor| tensor.set_encoding(encoding));
+                self.noisy = true;
+            }
             Clause::Clip { values, clip } => {
                 self.each_within(values, |tensor| tensor.set_encoding(encoding.with_clip(clip)))?;
             }
@@ -254,7 +263,8 @@ impl<'a, T: Trainer> Tensors<'a, T> {
             require(self.copy.len() >= bytes, Refusal::NoCopy)?;
         }
         if !self.has_model {
-            let goes_on = self.holds != Holds::Nothing;
+            // Rule 14: a result has no digest, so each device could have been shown another.
+            let goes_on = self.holds != Holds::Nothing && round.terms.policy != Policy::Trustee;
             return require(self.own_values || goes_on, Refusal::NoModel);
         }
         let suits = |tensor: &Tensor| {
@@ -313,6 +323,12 @@ impl<'a, T: Trainer> Tensors<'a, T> {
         let base = if self.deltas { &*self.copy } else { &[] };
         let finite = self.model.tensors.iter_mut().fold(true, |all, t| all & t.survey(base));
         require(finite, Refusal::Training)?;
+        if let (true, Some((_, encoding))) = (self.noisy, self.round) {
+            let mut norm = Norm::default();
+            self.model.tensors.iter().for_each(|tensor| tensor.measure(base, &mut norm));
+            let bounded = norm.encoding(encoding).ok_or(Refusal::Training)?;
+            self.model.tensors.iter_mut().for_each(|tensor| tensor.bound(bounded));
+        }
         let reported = |metric: &Metric| metric.digits.is_empty() || metric.own.is_some();
         require(self.model.metrics.iter().all(reported), Refusal::Metric).map(|()| true)
     }
@@ -338,7 +354,7 @@ impl<T: Trainer> Application for Tensors<'_, T> {
             }
         }
         self.has_model = round.model_len() > 0 && !self.own_values;
-        (self.deltas, self.extras, self.typed) = (false, 0, 0);
+        (self.deltas, self.noisy, self.extras, self.typed) = (false, false, 0, 0);
         self.model.tensors.iter_mut().for_each(|tensor| tensor.begin(encoding));
         self.model.metrics.iter_mut().for_each(|metric| metric.digits = 0..0);
         self.trainer.begin();
@@ -423,8 +439,12 @@ impl<T: Trainer> Application for Tensors<'_, T> {
         for tensor in self.model.tensors.iter_mut() {
             let here = overlap(&tensor.range(), start, sums.len());
             if !here.is_empty() {
-                let sums =
-                    Sums { encoding, weight, sums: &sums[here.start - start..here.end - start] };
+                let sums = Sums {
+                    encoding,
+                    weight,
+                    noisy: self.noisy,
+                    sums: &sums[here.start - start..here.end - start],
+                };
                 fits &= tensor.store_means(&sums, base, here.start - tensor.first);
             }
         }

@@ -42,7 +42,7 @@ pub enum Training {
     Done,
     /// There is more to do. The driver returns to the application, and the trainer is called again.
     Unfinished,
-    /// There is no update for this round.
+    /// There is no update. The device leaves the round, or in one with noise sends zeros.
     Failed,
 }
 
@@ -122,7 +122,8 @@ impl Model<'_> {
         self.metrics.iter().find(|metric| metric.name == name)?.mean.map(|mean| mean as f32)
     }
 
-    /// How many values of the last update were beyond the round's clip.
+    /// How many values of the last update were beyond the round's clip. In a round with noise, that is
+    /// all its floats if they were scaled down to the bound.
     pub fn clipped(&self) -> u32 {
         self.tensors.iter().map(|tensor| tensor.clipped).sum()
     }

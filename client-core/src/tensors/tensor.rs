@@ -5,6 +5,8 @@ use core::ops::Range;
 use super::difference::{difference, select};
 use super::wire_type::{Number, WireType};
 use crate::primitives::word::sign_mask;
+use crate::round::trustee::Norm;
+use crate::scheme::encoding::quotient;
 use crate::{Encoding, Quantiser, Shape};
 
 /// The values of a tensor, in C order.
@@ -44,6 +46,8 @@ enum Scale {
     /// Sizes up to `bound` are multiplied by `factor`, which has [`POINT`] bits of fraction.
     Fixed {
         factor: u64,
+        /// What is added before the fraction is dropped.
+        bias: u32,
         bound: i32,
         limit: i32,
     },
@@ -140,15 +144,46 @@ impl<'a> Tensor<'a> {
 
     pub(super) fn set_encoding(&mut self, encoding: Encoding) {
         self.clip = encoding.clip();
-        self.scale = match (&self.values, self.step) {
+        self.scale = self.scale(encoding);
+    }
+
+    /// For a round with noise: scales floats by an encoding whose clip is at least their norm, and
+    /// rounds them towards zero. Integers give zeros.
+    pub(super) fn bound(&mut self, encoding: Encoding) {
+        self.scale = match self.scale(encoding) {
+            Scale::Float(quantiser) => Scale::Float(quantiser.towards_zero()),
+            Scale::Fixed { factor, bound, limit, .. } => {
+                Scale::Fixed { factor, bias: 0, bound, limit }
+            }
+            Scale::Integer { .. } => Scale::Integer { unit: 0 },
+        };
+        let shrinks = !self.shape().integer & (encoding.clip() > self.clip);
+        self.clipped = u32::from(shrinks) * self.len() as u32;
+    }
+
+    /// Adds its floats' differences from the model to a norm.
+    pub(super) fn measure(&self, copy: &[u8], norm: &mut Norm) {
+        for at in 0..self.len() {
+            norm.add(match (&self.values, self.step) {
+                (Values::F32(values), _) => self.float(values, copy, at).into(),
+                (_, Some(step)) => f64::from(self.integer(copy, at)) * f64::from(step),
+                (_, None) => break,
+            });
+        }
+    }
+
+    #[inline(never)]
+    fn scale(&self, encoding: Encoding) -> Scale {
+        match (&self.values, self.step) {
             (Values::F32(_), _) => Scale::Float(encoding.f32_quantiser()),
             (_, None) => Scale::Integer { unit: encoding.unit() as i32 },
             (_, Some(step)) => Scale::Fixed {
                 factor: (f64::from(step) / encoding.step() * f64::from(1 << POINT)) as u64,
-                bound: (self.clip / f64::from(step)) as i32,
+                bias: 1 << (POINT - 1),
+                bound: (encoding.clip() / f64::from(step)) as i32,
                 limit: encoding.limit() as i32,
             },
-        };
+        }
     }
 
     /// Whether a plaintext of 32 bits holds any difference of two values.
@@ -194,10 +229,10 @@ impl<'a> Tensor<'a> {
                 places
                     .for_each(|(out, at)| *out = quantiser.quantise(self.float(values, copy, at)));
             }
-            (&Scale::Fixed { factor, bound, limit }, _) => places.for_each(|(out, at)| {
+            (&Scale::Fixed { factor, bias, bound, limit }, _) => places.for_each(|(out, at)| {
                 let (size, sign) = split(self.integer(copy, at));
                 let product = u64::from(size as u32).wrapping_mul(factor);
-                let rounded = (product.wrapping_add(1 << (POINT - 1)) >> POINT) as i32;
+                let rounded = (product.wrapping_add(bias.into()) >> POINT) as i32;
                 *out = (select(sign_mask(bound - size), limit, rounded) ^ sign) - sign;
             }),
             (&Scale::Integer { unit }, _) => {
@@ -257,13 +292,14 @@ impl<'a> Tensor<'a> {
     /// Takes sums from its value `start` on, and holds their mean, plus the model if `copy` is not
     /// empty. Returns whether all fit.
     pub(super) fn store_means(&mut self, result: &Sums<'_>, copy: &[u8], start: usize) -> bool {
-        let Sums { encoding, weight, sums } = *result;
+        let Sums { encoding, weight, noisy, sums } = *result;
         let scale = self.clip / (encoding.limit() as f64 * weight as f64);
         let mut fits = true;
         for (at, &sum) in (start..).zip(sums) {
             let model = self.integer_in(self.copied(copy), at);
             let mean = if self.shape().integer {
-                let (weight, sum) = (i128::from(weight), encoding.integer(sum));
+                let (weight, sum) =
+                    (i128::from(weight), if noisy { 0 } else { encoding.integer(sum) });
                 Number::Integer(rounded(sum.saturating_add(i128::from(model) * weight), weight))
             } else {
                 let model = match (self.step, self.copied(copy).as_chunks().0.get(at)) {
@@ -283,6 +319,8 @@ pub(super) struct Sums<'a> {
     pub encoding: Encoding,
     /// The roster's total weight, above 0.
     pub weight: u64,
+    /// Whether they have noise. Integers then stay as they are in the model.
+    pub noisy: bool,
     pub sums: &'a [i128],
 }
 
@@ -294,7 +332,8 @@ fn split(x: i32) -> (i32, i32) {
 
 /// The quotient to the nearest, and a half to the even one, as on hosts.
 fn rounded(sum: i128, weight: i128) -> i32 {
-    let (floor, rest) = (sum.div_euclid(weight), sum.rem_euclid(weight));
+    let floor = quotient(sum, weight);
+    let rest = sum.wrapping_sub(floor.wrapping_mul(weight));
     let up = 2 * rest + (floor & 1) > weight;
     floor.saturating_add(up.into()).clamp(i32::MIN.into(), i32::MAX.into()) as i32
 }

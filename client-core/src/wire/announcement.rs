@@ -115,6 +115,12 @@ pub struct Record {
     pub len: usize,
 }
 
+/// On a Cortex-M0 each copy of this takes most of a kilobyte.
+#[inline(never)]
+fn times(a: u128, b: u128) -> Option<u128> {
+    a.checked_mul(b)
+}
+
 impl Terms {
     /// The length of an announcement that starts with this version.
     pub const fn len(version: u8) -> usize {
@@ -213,12 +219,12 @@ impl Terms {
 
     /// The largest size that a weighted sum of plaintexts can have.
     fn largest_sum(&self) -> Option<u128> {
-        self.limit.checked_mul(u128::from(self.graph.seats) * u128::from(self.max_weight))
+        times(self.limit, (u64::from(self.graph.seats) * u64::from(self.max_weight)).into())
     }
 
     fn are_sound(&self) -> bool {
         let Self { graph, params, .. } = self;
-        let scaled = self.largest_sum().and_then(|sum| sum.checked_mul(params.delta()));
+        let scaled = self.largest_sum().and_then(|sum| times(sum, params.delta()));
         let numbers = self.clip.is_normal()
             && self.clip > 0.0
             && (1..=self.limit).contains(&self.unit)

@@ -196,7 +196,9 @@ impl Encoding {
     }
 
     fn digit_bits(&self) -> u32 {
-        (self.limit() / self.unit()).ilog2().clamp(1, 62)
+        // The logarithm of the quotient, without a division: that takes a kilobyte on a Cortex-M0.
+        let bits = self.limit().ilog2() - self.unit().ilog2();
+        (bits - u32::from(self.unit() << bits > self.limit())).clamp(1, 62)
     }
 
     /// The digits that a number needs whose size has this many bits.

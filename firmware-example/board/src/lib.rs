@@ -125,7 +125,7 @@ fn sleep_until(mut done: impl FnMut() -> bool) {
 
 #[panic_handler]
 fn panic(info: &core::panic::PanicInfo) -> ! {
-    match info.location() {
+    match info.location().filter(|_| !cfg!(feature = "terse")) {
         Some(at) => defmt::error!("panicked at {=str}:{=u32}", at.file(), at.line()),
         None => defmt::error!("panicked"),
     }

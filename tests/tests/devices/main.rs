@@ -6,4 +6,5 @@ mod mirror;
 mod network;
 mod sleep;
 mod tensors;
+mod trustees;
 mod world;

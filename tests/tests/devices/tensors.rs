@@ -14,18 +14,18 @@ use crate::world::{rng, workspace};
 
 const STEP: f32 = 1.0 / 256.0;
 /// By name: `count`, `fixed`, then `w`.
-const VALUES: usize = 3 + 5 + 70;
+pub const VALUES: usize = 3 + 5 + 70;
 const FIXED: std::ops::Range<usize> = 3..8;
 const W: std::ops::Range<usize> = 8..VALUES;
 
 /// Adds its own offsets to the model, as often as the setting `times` says.
 #[derive(Clone)]
-struct Adder {
-    offsets: Vec<f64>,
+pub struct Adder {
+    pub offsets: Vec<f64>,
     weight: u32,
     times: f64,
     /// What it returns before `Done`, last first.
-    script: Vec<Training>,
+    pub script: Vec<Training>,
     calls: usize,
 }
 
@@ -56,9 +56,9 @@ impl Trainer for Adder {
     }
 }
 
-type App = Tensors<'static, Adder>;
+pub type App = Tensors<'static, Adder>;
 
-fn app(weight: u32) -> App {
+pub fn app(weight: u32) -> App {
     let mut rng = rng(weight.into());
     let offset = |index| match index {
         0..3 => f64::from(rng.random_range(-9..9)),
@@ -75,21 +75,26 @@ fn app(weight: u32) -> App {
         .with_metrics(vec![Metric::new("loss")].leak())
 }
 
-fn values(model: &Model) -> Vec<f64> {
+pub fn values(model: &Model) -> Vec<f64> {
     let count = model.i8("count").unwrap().iter().map(|&x| f64::from(x));
     let fixed = model.i16("fixed").unwrap().iter().map(|&x| f64::from(f32::from(x) * STEP));
     count.chain(fixed).chain(model.f32("w").unwrap().iter().map(|&x| x.into())).collect()
 }
 
 /// A model whose values every type holds exactly.
-fn model(size: f64) -> Vec<f64> {
+pub fn model(size: f64) -> Vec<f64> {
     (0..VALUES)
         .map(|i| if i < 3 { 40.0 * i as f64 - 40.0 } else { size * (i % 9) as f64 })
         .collect()
 }
 
 /// A round of three, with the model in these types and room for `extra` more values.
-fn spec(model: &[f64], types: [&str; 3], extra: usize, change: impl FnOnce(&mut Options)) -> Spec {
+pub fn spec(
+    model: &[f64],
+    types: [&str; 3],
+    extra: usize,
+    change: impl FnOnce(&mut Options),
+) -> Spec {
     let mut options = Options::new(3, VALUES + extra);
     options.max_weight = 10;
     change(&mut options);
@@ -117,7 +122,7 @@ fn spec(model: &[f64], types: [&str; 3], extra: usize, change: impl FnOnce(&mut 
     spec
 }
 
-const OWN: [&str; 3] = ["i8", "f32", "f32"];
+pub const OWN: [&str; 3] = ["i8", "f32", "f32"];
 
 type Member = Client<MemoryFlash, Vec<u32>, App>;
 

@@ -10,7 +10,7 @@ use ringsum_aggregator::{Deadlines, MemoryStaging, Options, Plan, Round, Spec};
 use ringsum_client::credential::Credential;
 use ringsum_client::embedded_storage::nor_flash::NorFlash;
 use ringsum_client::internals::wire::{Ask, Reply, Request, Say};
-use ringsum_client::{Client, Ending, Error, MemoryFlash, Settings, Step, workspace_words};
+use ringsum_client::{Client, Ending, Error, MemoryFlash, Policy, Settings, Step, workspace_words};
 use ringsum_tests::{MockFlash, SHAPES, Update};
 
 pub const AGGREGATOR_SECRET: [u8; 32] = [7; 32];
@@ -35,7 +35,9 @@ pub struct World {
     /// Each frame of the device's, with what its `flash` held just then.
     pub frames: Vec<(Vec<u8>, Vec<u8>)>,
     pub flash: MockFlash,
-    round: Option<(Round, MemoryStaging)>,
+    /// The id of the device that is talking.
+    pub device: u64,
+    pub round: Option<(Round, MemoryStaging)>,
     hosts: [Member<MemoryFlash>; 2],
 }
 
@@ -79,6 +81,7 @@ impl World {
             wakes: 0,
             frames: Vec::new(),
             flash: MockFlash::erased(3, seed),
+            device: 0,
             round: None,
             hosts: [1, 2].map(|index| member(index, MemoryFlash::new(2)).unwrap()),
         }))
@@ -98,6 +101,9 @@ impl World {
         let Some((round, staging)) = self.round.as_mut().filter(|_| time.as_millis() > 1) else {
             return;
         };
+        if round.plan().policy() == Policy::Trustee {
+            return;
+        }
         let (mut request, mut reply) = ([0; 1024], Vec::new());
         for (id, host) in (1..).zip(&mut self.hosts) {
             let mut rng = rng(id + 10 * round.spec().number);
@@ -119,12 +125,12 @@ impl World {
         let say = match (Request::parse(frame).unwrap().ask, &mut self.round, self.sleep_ms) {
             (Ask::When, _, None) => Say::Ended(Ending::UnknownRound),
             (Ask::When, round, Some(ms)) => {
-                let soon = round.as_ref().and_then(|(round, _)| round.return_in(0));
+                let soon = round.as_ref().and_then(|(round, _)| round.return_in(self.device));
                 Say::Later { ms: soon.map_or(ms, |soon| soon.as_millis() as u32) }
             }
             (_, None, _) => Say::Wait,
             (_, Some((round, staging)), _) => {
-                round.handle(0, frame, self.now, staging, &mut reply).unwrap();
+                round.handle(self.device, frame, self.now, staging, &mut reply).unwrap();
                 return reply;
             }
         };

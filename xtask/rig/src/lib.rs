@@ -5,7 +5,7 @@
 //! | [`firmware`], [`machine`] | an ELF file, and one QEMU that runs it |
 //! | [`device`], [`network`] | a machine on a bridge or on Ethernet, whose power can be cut |
 //! | [`fleet`] | the server, and host clients |
-//! | [`training`], [`probing`] | whole rounds of the application and of the probe, each checked |
+//! | [`training`], [`pictures`], [`probing`] | whole rounds of the application, the example in C and the probe, each checked |
 //! | [`memory`], [`report`] | memory and instruction counts, and their budgets |
 
 pub mod device;
@@ -16,6 +16,7 @@ pub mod memory;
 pub mod network;
 #[path = "../../../firmware-example/instruments/src/pattern.rs"]
 pub mod pattern;
+pub mod pictures;
 pub mod probing;
 pub mod report;
 pub mod training;

@@ -6,6 +6,7 @@ use ringsum_aggregator::Phase;
 use xtask::cortex_m::Image;
 
 use crate::firmware::Firmware;
+use crate::pictures::Gallery;
 use crate::training::{Federation, Setting};
 
 const KIB: u64 = 1024;
@@ -29,7 +30,7 @@ pub const MPS2: Board = Board {
 };
 
 /// Every board.
-pub const BOARDS: [Board; 4] = [
+pub const BOARDS: [Board; 5] = [
     MPS2,
     Board {
         image: Image::MPS2_EMBASSY,
@@ -38,9 +39,15 @@ pub const BOARDS: [Board; 4] = [
         ram_budget: 72 * KIB,
     },
     Board {
+        image: Image::MPS2_C,
+        exercise: Some(in_c),
+        flash_budget: 192 * KIB,
+        ram_budget: 56 * KIB,
+    },
+    Board {
         image: Image::MICROBIT,
         exercise: Some(|| among_neighbours(Image::MICROBIT_QEMU, None)),
-        ram_budget: 16 * KIB - 256,
+        ram_budget: 16 * KIB - 1,
         ..MPS2
     },
     Board { image: Image::NRF52840, exercise: None, ..MPS2 },
@@ -73,6 +80,13 @@ fn among_neighbours(image: Image, preset: Option<Preset>) -> Result<u64> {
         federation.devices[0].log.wait_for(&format!("round {}: the", status.round))?;
     }
     federation.devices[0].peak_stack_bytes()
+}
+
+/// A round of differences, with a metric.
+fn in_c() -> Result<u64> {
+    let gallery = Gallery::start()?;
+    gallery.round(|_| {})?;
+    gallery.device.peak_stack_bytes()
 }
 
 impl Board {

@@ -3,6 +3,7 @@
 
 mod boards;
 mod budgets;
+mod c;
 mod power;
 mod rounds;
 mod twin;
