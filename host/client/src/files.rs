@@ -5,8 +5,8 @@ use std::{
     path::{self, Path, PathBuf},
 };
 
-use anyhow::Context;
-use ringsum_client::{Announcement, Application};
+use anyhow::{Context, ensure};
+use ringsum_client::{Announcement, Application, Policy};
 use ringsum_service::disk;
 use ringsum_tensors::{
     files::{Output, Tensors},
@@ -60,14 +60,20 @@ impl Files {
         &mut self,
         script: &str,
         update: &Update,
-        round: u64,
+        announcement: &Announcement,
         warn: &mut Warn,
     ) -> anyhow::Result<bool> {
-        let (file, round) = (&self.recipe.file, round.to_string());
+        let (file, round) = (&self.recipe.file, announcement.round().to_string());
+        let has_trustees = announcement.terms().policy == Policy::Trustee;
         let Some((trainer, before)) = &mut self.training else {
-            if fs::read_to_string(&self.trained).is_ok_and(|last| last == round) {
+            // The first release recorded the number alone, and had no trustee rounds.
+            let is_this =
+                |last: String| last == mark(announcement) || (last == round && !has_trustees);
+            if fs::read_to_string(&self.trained).is_ok_and(is_this) {
                 return Ok(true);
             }
+            // The file is about to stop being that of the round on record.
+            self.record("")?;
             match fs::remove_file(&self.report) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
                 removed => removed.with_context(|| format!("cannot delete {:?}", self.report))?,
@@ -81,12 +87,29 @@ impl Files {
         };
         let succeeded = trainer.has_succeeded()?;
         if succeeded && file.exists() && Stamp::of(file) == *before {
+            // Rule 14.
+            ensure!(
+                !has_trustees,
+                "the --train command did not write {file:?}, and the old file is not from this \
+                 round's model"
+            );
             warn(&format!(
                 "the --train command did not write {file:?}, so round {round} gets the old file"
             ));
         }
         Ok(succeeded)
     }
+
+    fn record(&self, mark: &str) -> anyhow::Result<()> {
+        disk::replace(&self.trained, mark.as_bytes())
+            .with_context(|| format!("cannot write {:?}", self.trained))
+    }
+}
+
+/// Names a round by its announcement. By the number alone, an aggregator could have an update
+/// trained from one model and sent in a round with another (rule 14).
+fn mark(round: &Announcement) -> String {
+    format!("{} {}", round.round(), hex::encode(round.context().0))
 }
 
 impl Supplier for Files {
@@ -143,7 +166,7 @@ impl Supplier for Files {
             update.write_model(output)?;
         }
         let Some(script) = self.recipe.train.clone() else { return Ok(true) };
-        if !self.train(&script, update, round.round(), warn)? {
+        if !self.train(&script, update, round, warn)? {
             return Ok(false);
         }
         let tensors = Tensors::read(&self.recipe.file)?;
@@ -152,8 +175,7 @@ impl Supplier for Files {
         update.supply(tensors)?;
         // What a round refuses is not recorded, so that a next run trains again.
         if update.prepare(round) {
-            disk::replace(&self.trained, round.round().to_string().as_bytes())
-                .with_context(|| format!("cannot write {:?}", self.trained))?;
+            self.record(&mark(round))?;
         }
         Ok(true)
     }

@@ -3,7 +3,7 @@
 //!
 //! ```text
 //! 0        4         8
-//! | "RSSU" | version | round: u64, digest: 16 bytes | ... | checksum: 16 bytes |
+//! | "RSSU" | version | round: u64, context: 16 bytes, digest: 16 bytes | ... | checksum: 16 bytes |
 //! ```
 //!
 //! Digests and the checksum are BLAKE3 under a key from the credential.
@@ -11,6 +11,7 @@
 use std::{fs, io, path::PathBuf};
 
 use anyhow::{Context, bail};
+use ringsum_client::Announcement;
 use ringsum_service::disk;
 use zeroize::Zeroizing;
 
@@ -20,11 +21,22 @@ const KEPT: usize = 1024;
 
 pub(crate) type Digest = [u8; 16];
 
+/// A round's number, and the start of its announcement's hash. An aggregator that cheats can use a
+/// number twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Round(u64, [u8; 16]);
+
+impl From<&Announcement> for Round {
+    fn from(round: &Announcement) -> Self {
+        Self(round.round(), std::array::from_fn(|i| round.context().0[i]))
+    }
+}
+
 pub(crate) struct History {
     path: PathBuf,
     key: Zeroizing<[u8; 32]>,
     /// Oldest first.
-    sent: Vec<(u64, Digest)>,
+    sent: Vec<(Round, Digest)>,
 }
 
 impl History {
@@ -45,10 +57,11 @@ impl History {
             bail!("{path:?}, the record of the updates that were sent, is damaged");
         };
         let parse = |record: &[u8]| {
-            let (round, digest) = record.split_first_chunk()?;
-            Some((u64::from_le_bytes(*round), digest.try_into().ok()?))
+            let (number, rest) = record.split_first_chunk()?;
+            let (context, digest) = rest.split_first_chunk()?;
+            Some((Round(u64::from_le_bytes(*number), *context), digest.try_into().ok()?))
         };
-        self.sent = records.chunks(24).filter_map(parse).collect();
+        self.sent = records.chunks(40).filter_map(parse).collect();
         Ok(())
     }
 
@@ -58,18 +71,18 @@ impl History {
     }
 
     /// Whether an update was sent in this round.
-    pub fn has(&self, round: u64) -> bool {
+    pub fn has(&self, round: Round) -> bool {
         self.sent.last().is_some_and(|sent| sent.0 == round)
     }
 
     /// The last round in which this update was sent, unless it has been sent in `round` already.
-    pub fn repeated(&self, round: u64, digest: Digest) -> Option<u64> {
+    pub fn repeated(&self, round: Round, digest: Digest) -> Option<u64> {
         let last = self.sent.iter().rfind(|sent| sent.1 == digest)?.0;
-        (last != round).then_some(last)
+        (last != round).then_some(last.0)
     }
 
     /// Notes an update on disk, before any of it leaves.
-    pub fn record(&mut self, round: u64, digest: Digest) -> anyhow::Result<()> {
+    pub fn record(&mut self, round: Round, digest: Digest) -> anyhow::Result<()> {
         if self.sent.last() == Some(&(round, digest)) {
             return Ok(());
         }
@@ -77,8 +90,8 @@ impl History {
         sent.push((round, digest));
         sent.drain(..sent.len().saturating_sub(KEPT));
         let mut bytes = HEAD.to_vec();
-        for (round, digest) in &sent {
-            bytes.extend(round.to_le_bytes().iter().chain(digest));
+        for (Round(number, context), digest) in &sent {
+            bytes.extend(number.to_le_bytes().iter().chain(context).chain(digest));
         }
         bytes.extend(self.digest(&bytes));
         disk::replace(&self.path, &bytes)
@@ -102,11 +115,15 @@ mod tests {
         };
         let mut history = open().unwrap();
         let [a, b, c] = [b"a", b"b", b"c"].map(|update| history.digest(update));
-        history.record(1, a).and(history.record(2, b)).unwrap();
+        let round = |number| Round(number, [0; 16]);
+        history.record(round(1), a).and(history.record(round(2), b)).unwrap();
 
         let history = open().unwrap();
-        assert_eq!([a, b, c].map(|update| history.repeated(3, update)), [Some(1), Some(2), None]);
-        assert_eq!(history.repeated(2, b), None, "an upload that is resumed is no repeat");
+        assert_eq!(
+            [a, b, c].map(|update| history.repeated(round(3), update)),
+            [Some(1), Some(2), None]
+        );
+        assert_eq!(history.repeated(round(2), b), None, "an upload that is resumed is no repeat");
 
         let good = fs::read(&path).unwrap();
         for bit in 0..8 * good.len() {

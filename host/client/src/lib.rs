@@ -20,6 +20,8 @@ mod patience;
 mod report;
 mod source;
 mod supplier;
+#[cfg(test)]
+mod tests;
 mod trainer;
 mod turn;
 mod uploader;

@@ -114,8 +114,8 @@ impl Source {
             checked.map_err(Failure::because(Reason::Declined))?;
         }
         // It is kinder to the round to decline now than to be lost once it counts on us.
-        if self.supplier.no_repeats() && !self.history.has(round.round()) {
-            self.check_repeat(round.round())?;
+        if self.supplier.no_repeats() && !self.history.has(round.into()) {
+            self.check_repeat(round)?;
         }
         self.stage = Stage::Joined;
         Ok(())
@@ -132,21 +132,22 @@ impl Source {
             return self.check_refusal().map(|()| false);
         }
         // With a weight of 0 nothing is sent.
-        if self.stage == Stage::Supplied && self.update.weight() > 0 {
-            self.update.warnings().iter().for_each(|warning| (self.warn)(warning));
-            if let Some(digest) = self.check_repeat(round.round())? {
-                self.history.record(round.round(), digest)?;
-            }
+        if self.stage == Stage::Supplied
+            && self.update.weight() > 0
+            && let Some(digest) = self.check_repeat(round)?
+        {
+            self.history.record(round.into(), digest)?;
         }
-        self.stage = Stage::Noted;
         Ok(true)
     }
 
     /// Gives the update's digest, if it has its tensors.
-    fn check_repeat(&mut self, round: u64) -> Result<Option<Digest>, Failure> {
+    fn check_repeat(&mut self, round: &Announcement) -> Result<Option<Digest>, Failure> {
         let Some(tensors) = self.update.tensors() else { return Ok(None) };
         let digest = self.history.digest(tensors.data());
-        let Some(earlier) = self.history.repeated(round, digest) else { return Ok(Some(digest)) };
+        let Some(earlier) = self.history.repeated(round.into(), digest) else {
+            return Ok(Some(digest));
+        };
         let sent = format!("the update in {:?} was sent in round {earlier}", self.update.name());
         if self.supplier.no_repeats() {
             return Err(Failure::because(Reason::Repeat)(anyhow!("{sent}; train again")));
@@ -198,8 +199,22 @@ impl Application for Source {
     }
 
     fn prepare(&mut self, round: &Announcement) -> bool {
-        self.failure.is_none()
-            && self.try_prepare(round).map_err(|failure| self.failure = Some(failure)) == Ok(true)
+        if self.failure.is_some() || self.stage == Stage::Noted {
+            return self.failure.is_none();
+        }
+        match self.try_prepare(round) {
+            Ok(true) => {}
+            Ok(false) => return false,
+            // Rule 19: from here on, all goes as it does after a training that has succeeded.
+            Err(failure) if self.update.give_up(format_args!("{:#}", failure.cause)) => {}
+            Err(failure) => {
+                self.failure = Some(failure);
+                return false;
+            }
+        }
+        self.update.warnings().iter().for_each(|warning| (self.warn)(warning));
+        self.stage = Stage::Noted;
+        true
     }
 
     fn weight(&self) -> u32 {

@@ -11,4 +11,4 @@ mod modes;
 mod peer;
 pub mod served;
 mod stored;
-mod trusted;
+pub mod trusted;

@@ -1,6 +1,7 @@
 //! Checkpoints through one round and through many: their form, their ranges, and the loop.
 
 mod checkpoint;
+mod device;
 mod form;
 mod noise;
 mod ranges;

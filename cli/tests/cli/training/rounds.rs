@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::checkpoint::{Values, assert_averaged, fed_avg, first_model, train};
 use crate::server::served::{Process, Served, eventually};
+use crate::server::trusted::Trusted;
 
 const LOOP: &str = "round open --model start.safetensors --deltas --clip 0.1 --clip *.running_var=50 \
     --max-weight 500 --metrics loss --config lr=0.1";
@@ -14,7 +15,7 @@ const LOOP: &str = "round open --model start.safetensors --deltas --clip 0.1 --c
 const BOUND: f64 = 50.0 / (1 << 22) as f64;
 
 /// Three clients whose trainers wait for the test.
-pub struct Fleet {
+struct Fleet {
     served: Served,
     clients: Vec<Process>,
 }
@@ -114,6 +115,12 @@ fn twenty_rounds_stay_within_their_bound_of_fedavg() {
 #[test]
 fn a_standing_cohort_is_founded_once() {
     Fleet::new(Served::new(3)).assert_trains(3, "--policy strict --standing found --finish key");
+}
+
+#[test]
+fn a_training_runs_under_trustees_too() {
+    let trusted = Trusted::new(3, 2);
+    Fleet::new(trusted.served).assert_trains(4, "--policy trustee");
 }
 
 #[test]

@@ -4,7 +4,8 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::server::served::{Process, Served};
+use crate::server::served::{Process, Served, eventually};
+use crate::server::trusted::Trusted;
 
 /// A client that sends its sample, and this report.
 fn reporter(served: &Served, client: usize, line: &str, report: &str) -> Process {
@@ -63,6 +64,33 @@ fn a_bad_report_costs_its_client_that_round_and_an_old_one_is_never_used() {
         assert_eq!(status["metrics"]["loss"], 1.0);
         fleet[3].await_log(expected);
     }
+}
+
+#[test]
+fn rule_15_under_trustees_a_reported_weight_is_clamped_and_never_declined() {
+    let trusted = Trusted::new(3, 1);
+    let served = &trusted.served;
+    let reports = ["", r#"{"weight": 3}"#, r#"{"weight": 900}"#];
+    let fleet = [0, 1, 2].map(|client| reporter(served, client, "", reports[client]));
+    served.run("round open --like mean.npy --policy trustee --max-weight 4 --out out.npy");
+    served.assert_mean("out.npy", &[1, 3, 4]);
+    fleet[2].await_log("its weight of 900 is clamped to 4");
+}
+
+#[test]
+fn a_client_that_restarts_after_its_upload_fetches_the_model_again_for_the_result() {
+    let trusted = Trusted::new(3, 1);
+    let served = &trusted.served;
+    let line = "client-#.npy --out result-#.npy";
+    served.run("round open --model client-7.npy --deltas --policy trustee");
+    let mut first = served.clients([0], line).remove(0);
+    let files = || fs::read_dir(served.path("")).unwrap().map(|file| file.unwrap().path());
+    eventually("its wait", || files().find(|file| file.extension() == Some("awaited".as_ref())));
+    first.kill();
+    let _others = served.clients(1..3, line);
+    served.run("round status --wait");
+    served.clients([0], line)[0].succeed();
+    served.assert_mean("result-0.npy", &[1; 3]);
 }
 
 #[test]

@@ -1,11 +1,12 @@
 //! One client's tensors in a round.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ringsum_client::{Announcement, Application, Attachment, Clause};
+use ringsum_client::{Announcement, Application, Attachment, Clause, Policy};
 
 use super::aggregate::Aggregate;
 use super::clauses::Clauses;
@@ -22,6 +23,7 @@ use crate::files::{FileError, Output, Problem, Tensors};
 struct Accepted {
     terms: Arc<Terms>,
     max_weight: u32,
+    clamp: bool,
     model: Model,
     model_written: bool,
     /// Whether [`Update::precompute`] has held the update back.
@@ -32,8 +34,7 @@ struct Accepted {
 }
 
 impl Accepted {
-    /// Rule 19: a round with noise is never left once its model has come. Returns whether this is one.
-    fn give_up(&mut self, cause: &Problem) -> bool {
+    fn give_up(&mut self, cause: impl Display) -> bool {
         if self.terms.noise {
             let mut review = Review::default();
             review.warn(format!("a round with noise is never left, so it gets zeros: {cause}"));
@@ -53,7 +54,8 @@ pub struct Update {
     /// Numbers to average beside the tensors. Those that the round does not ask for stay here.
     pub metrics: BTreeMap<String, f64>,
     /// Whether a weight or an integer beyond the round's limits is clamped, with a warning.
-    /// Otherwise the round is declined, which shows the server that one was.
+    /// Otherwise the round is declined, which shows the server that one was. A trustee round always
+    /// clamps.
     pub clamp: bool,
     /// Whether to fetch the round's model, for [`model`](Self::model) or
     /// [`write_model`](Self::write_model).
@@ -108,6 +110,14 @@ impl Update {
         self.round.iter_mut().flatten().for_each(|round| round.ready = None);
         self.tensors = Some(Arc::new(tensors));
         Ok(())
+    }
+
+    /// Rule 19: a round with noise is never left once its model has come, since that would tell of the
+    /// training. In such a round this puts zeros in the update's place, warns of the `cause`, and
+    /// returns true. Call it before any value has been read.
+    pub fn give_up(&mut self, cause: impl Display) -> bool {
+        let Some(Ok(round)) = &mut self.round else { return false };
+        round.give_up(cause)
     }
 
     /// What messages call it.
@@ -220,6 +230,8 @@ impl Update {
         let mut accepted = Accepted {
             terms: Arc::new(terms),
             max_weight: round.max_weight(),
+            // Rule 15.
+            clamp: self.clamp || round.terms().policy == Policy::Trustee,
             model: Model::Absent,
             model_written: false,
             held_back: false,
@@ -243,17 +255,18 @@ impl Update {
         let terms = &round.terms;
         let model = terms.deltas.then(|| round.model.base(terms.layout())).transpose()?;
         let mut review = Review::new(terms, tensors, model.as_deref());
-        if self.clamp {
+        if round.clamp {
             review.clamp_integers();
         } else {
             review.check_integers()?;
         }
         match (self.weight, round.max_weight) {
+            (0, _) if terms.noise => refuse!("its weight is 0"),
             (weight, _) if terms.noise && weight != 1 => {
                 review.warn(format!("its weight of {weight} is not used: under noise, each counts once"));
             }
             (weight, most) if weight <= most => {}
-            (weight, most) if self.clamp => review.warn(format!(
+            (weight, most) if round.clamp => review.warn(format!(
                 "its weight of {weight} is clamped to {most}, the most that the round allows; a larger \
                  --max-weight keeps it"
             )),
@@ -324,7 +337,7 @@ impl Application for Update {
         if self.terms().is_some_and(Terms::noise) {
             return 1;
         }
-        let most = self.accepted().filter(|_| self.clamp).map(|round| round.max_weight);
+        let most = self.accepted().filter(|round| round.clamp).map(|round| round.max_weight);
         self.weight.min(most.unwrap_or(u32::MAX))
     }
 
