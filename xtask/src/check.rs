@@ -5,7 +5,9 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use xtask::cortex_m::Toolchain;
-use xtask::{cargo, output, root, run, setup};
+use xtask::{cargo, root, run, setup};
+
+use crate::python::Python;
 
 /// The workspaces beside the main one that build for the host.
 const SIDE_WORKSPACES: [&str; 2] = ["benches", "fuzz"];
@@ -18,13 +20,14 @@ pub fn all() -> Result<()> {
     setup::qemu()?;
     setup::c_tools()?;
     let toolchain = Toolchain::set_up()?;
+    let python = Python::set_up()?;
 
     step("format", || {
         let mut workspaces = [".", "firmware-example", HEADER].into_iter().chain(side_workspaces());
         workspaces
             .try_for_each(|workspace| run(cargo_in(workspace).args(["fmt", "--all", "--check"])))
     })?;
-    step("Python", python)?;
+    step("ruff and mypy", || python.lint())?;
     step("Clippy", || ["."].into_iter().chain(side_workspaces()).try_for_each(clippy))?;
     step("documentation", || {
         let doc = ["doc", "--locked", "--workspace", "--no-deps", "--lib"];
@@ -32,7 +35,8 @@ pub fn all() -> Result<()> {
     })?;
     step("ringsum.h", || run(cargo_in(HEADER).args(["run", "--locked", "--", "--check"])))?;
     step("Clippy for Cortex-M", || toolchain.lint())?;
-    step("tests", || run(cargo().args(["test", "--locked", "--workspace"])))
+    step("tests", || run(cargo().args(["test", "--locked", "--workspace"])))?;
+    step("pytest", || python.test(&toolchain, &[]))
 }
 
 fn step(name: &str, work: impl FnOnce() -> Result<()>) -> Result<()> {
@@ -58,24 +62,4 @@ fn clippy(workspace: &str) -> Result<()> {
     cargo.args(["clippy", "--locked", "--workspace", "--all-targets", "--", "-D", "warnings"]);
     // Nothing is linked, so libFuzzer's C++ need not be compiled.
     run(cargo.env("CUSTOM_LIBFUZZER_PATH", "/unused/libfuzzer.a"))
-}
-
-fn python() -> Result<()> {
-    let skip_targets = ["-name", "target", "-prune", "-o", "-name", ".?*", "-prune", "-o"];
-    let mut find = Command::new("find");
-    find.arg(".").args(skip_targets).args(["-name", "*.py", "-print"]).current_dir(root());
-    let files = output(&mut find)?;
-    if files.is_empty() {
-        return Ok(());
-    }
-    let checks: [(&str, &[&str]); 3] = [
-        ("ruff", &["format", "--check", "--no-cache"]),
-        ("ruff", &["check", "--no-cache"]),
-        ("mypy", &["--strict", "--ignore-missing-imports", "--cache-dir=/dev/null"]),
-    ];
-    for (tool, args) in checks {
-        let tool = setup::python_tool(tool)?;
-        run(Command::new(tool).args(args).args(files.lines()).current_dir(root()))?;
-    }
-    Ok(())
 }

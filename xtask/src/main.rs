@@ -3,6 +3,7 @@
 mod bench;
 mod check;
 mod compat;
+mod python;
 
 use std::process::{Command, ExitCode};
 
@@ -16,6 +17,8 @@ Usage: cargo xtask TASK
   demo                 average the sample updates, then train on emulated devices
   test                 check format, lints and documentation, and run every test
   compat               try today's programs against each release, both ways
+  python [ARG...]      only the Python package's part of `test`; the arguments are pytest's
+  python --bench       time Flower rounds under Ringsum and under SecAgg+
   firmware [--json]    build every board's image; report memory and instruction counts
   firmware --bless     the same, and make these counts the baseline of the tests
   count                only the scheme's instruction counts, for tuning
@@ -30,6 +33,7 @@ fn task(args: &[&str]) -> Result<()> {
     match *args {
         ["test"] => check::all(),
         ["compat"] => compat::all(),
+        ["python", ..] => python::task(&args[1..]),
         ["count"] => {
             setup::qemu()?;
             counts::print(&counts::of_scheme(&Toolchain::set_up()?.build(Image::COUNTER)?)?);

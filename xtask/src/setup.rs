@@ -2,12 +2,11 @@
 //! where it cannot install, it gives the command that does.
 
 use std::io::IsTerminal;
-use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, bail};
 
-use crate::{cargo, output, run, target_dir};
+use crate::{cargo, output, run};
 
 /// The emulator's program.
 pub const QEMU: &str = "qemu-system-arm";
@@ -67,29 +66,13 @@ pub fn linters() -> Result<()> {
     Ok(())
 }
 
-/// Finds a Python tool, or installs it in an environment inside the target directory.
-pub fn python_tool(name: &str) -> Result<PathBuf> {
-    let environment = target_dir().join("python-tools");
-    let private = environment.join("bin").join(name);
-    for tool in [PathBuf::from(name), private.clone()] {
-        if works(&mut Command::new(&tool)) {
-            return Ok(tool);
-        }
-    }
-    eprintln!("set-up: installing {name} with pip into {}", environment.display());
-    run(Command::new("python3").args(["-m", "venv"]).arg(&environment))
-        .and_then(|()| run(Command::new(environment.join("bin/pip")).args(["install", "-q", name])))
-        .with_context(|| format!("{name} is missing; install it with `pipx install {name}`"))?;
-    Ok(private)
-}
-
 pub(crate) fn rustup(args: &[&str]) -> Result<()> {
     eprintln!("set-up: running `rustup {}`", args.join(" "));
     output(Command::new("rustup").args(args)).map(drop)
 }
 
 /// Installs Debian packages, after listing all that apt would install or remove for them.
-pub(crate) fn apt(packages: &[&str]) -> Result<()> {
+pub fn apt(packages: &[&str]) -> Result<()> {
     if !works(&mut Command::new("apt-get")) {
         bail!("this system has no apt-get");
     }

@@ -1,0 +1,145 @@
+"""A client's part in rounds."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any, Self, SupportsFloat
+
+from . import _arrays, _native, _options
+from ._arrays import Update
+from ._reports import Result, warn
+
+
+class Client:
+    """A client of the server at `HOST:PORT`. Each needs a thread or a process of its own.
+
+    Args:
+        server: Where the server listens for clients.
+        credential: The file that `enroll` or `provision` wrote.
+        like: An update whose form `Round.model` should have, such as PyTorch's `state_dict()`.
+        keep_result: Whether `Round.submit` returns the result. If not, it returns from a trustee
+            round as soon as the upload is acknowledged.
+        **options: Those of `ringsum client`, with `_` for `-`.
+    """
+
+    def __init__(
+        self,
+        server: str,
+        credential: str | os.PathLike[str],
+        *,
+        like: Update | None = None,
+        keep_result: bool = True,
+        **options: Any,
+    ) -> None:
+        self._form = None if like is None else _arrays.Form.of(like)
+        keywords = _options.encode({**options, "keep_result": keep_result})
+        self._core = _native.Client(server, credential, keywords)
+        #: The round that has been handed out, until it has ended.
+        self._round: Round | None = None
+        warn(self._core.warnings())
+
+    def rounds(self, count: int | None = None) -> Iterator["Round"]:
+        """Wait for each of the next `count` rounds, or for rounds without end, and join it.
+
+        A round that gets no update before the loop goes on, or ends, is left. One that ends for this
+        client before it is asked for an update gives a warning, and counts.
+        """
+        taken = 0
+        while count is None or taken < count:
+            if self._round:
+                self._finish()
+            invitation = self._core.join()
+            if invitation is None:
+                taken += not self._finish().get("late")
+                continue
+            terms, model = invitation
+            arrays = model and _arrays.unpack(model, self._form)
+            self._round = current = Round(self, json.loads(terms), arrays)
+            try:
+                yield current
+            finally:
+                current._leave()
+            if self._round:
+                self._finish()
+            taken += 1
+
+    def _finish(self, form: _arrays.Form | None = None) -> dict[str, Any]:
+        """Wait for the round in hand to end, and return its report."""
+        try:
+            text, mean = self._core.finish()
+        except Exception:
+            self._round = None
+            raise
+        self._round, report = None, json.loads(text)
+        warn(self._core.warnings() + ([report["missed"]] if "missed" in report else []))
+        return {**report, "mean": mean and _arrays.unpack(mean, form)}
+
+    def close(self) -> None:
+        """Disconnect. A new client with the same credential goes on with any unfinished round.
+
+        A round with noise that got no update is first seen to its end, with zeros: to go early
+        would tell the server that training has failed.
+        """
+        self._close(is_interrupted=False)
+
+    def _close(self, is_interrupted: bool) -> None:
+        try:
+            if current := self._round:
+                current._leave()
+                if current._has_noise and current._is_left and not is_interrupted:
+                    self._finish()
+        finally:
+            self._round = None
+            self._core.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        self._close(isinstance(error, KeyboardInterrupt))
+
+
+class Round:
+    """A round that waits for this client's update."""
+
+    def __init__(self, client: Client, terms: Mapping[str, Any], model: Update) -> None:
+        self._client, self._has_noise = client, terms["noise"]
+        self._is_answered = self._is_left = False
+        self.number: int = terms["number"]
+        #: The model to train, or None if the round has none.
+        self.model: Update = model
+        #: The operator's settings.
+        self.config: dict[str, Any] = terms["config"]
+        #: The names of the metrics that `submit` must give.
+        self.metrics: list[str] = terms["metrics"]
+        self.max_weight: int = terms["max_weight"]
+
+    def submit(
+        self,
+        update: Update,
+        *,
+        weight: int = 1,
+        metrics: Mapping[str, SupportsFloat] | None = None,
+    ) -> Result | None:
+        """Send the update, and wait for the round to end.
+
+        Returns the result, in the form of the update. If the round has none for this client, a
+        warning says why and the answer is None. An update that the round cannot take raises
+        `ValueError`.
+        """
+        if self._is_answered:
+            raise RuntimeError(f"round {self.number} takes one update, inside the loop")
+        numbers = {name: float(value) for name, value in (metrics or {}).items()}
+        weight = _options.whole(weight, "weight")
+        self._client._core.submit(_arrays.pack(update, "the update"), weight, numbers)
+        self._is_answered = True
+        report = self._client._finish(_arrays.Form.of(update))
+        return None if report["mean"] is None else Result(**report)
+
+    def _leave(self) -> None:
+        if not self._is_answered:
+            self._is_answered = self._is_left = True
+            self._client._core.leave()
+
+    def __repr__(self) -> str:
+        return f"Round(number={self.number}, config={self.config})"

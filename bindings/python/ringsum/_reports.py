@@ -1,0 +1,65 @@
+"""What calls return, and how they warn."""
+
+import json
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import TYPE_CHECKING, Any, Self
+
+from ._arrays import Update
+
+
+class RingsumWarning(UserWarning):
+    """A result may not be what was meant: values were clipped, say."""
+
+
+class Report:
+    """The fields that the command of the same name prints with `--json`, as attributes."""
+
+    def __init__(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    @classmethod
+    def _parse(cls, text: str, **more: Any) -> Self:
+        return cls(**json.loads(text) | more)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{k}={v!r}" for k, v in vars(self).items() if k != "mean")
+        return f"{type(self).__name__}({fields})"
+
+
+class Result(Report):
+    """A round's result, with the other fields of its report."""
+
+    #: The weighted mean, or with `sum=True` the sum, in the form and types of the updates. An
+    #: operator gets None from a round with an output client.
+    mean: Update
+    #: Who was counted: indices from `simulate`, and names from an operator.
+    roster: list[Any]
+    #: The sum of their weights.
+    total_weight: int
+    #: The most that any value of `mean` is off, clipping aside.
+    error_bound: float
+    #: The weighted mean of each metric.
+    metrics: dict[str, float]
+
+    def __init__(self, **fields: Any) -> None:
+        super().__init__(**{"metrics": {}} | fields)
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Issue warnings from the line that called the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, RingsumWarning, stacklevel=level)

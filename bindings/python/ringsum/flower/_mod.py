@@ -1,0 +1,123 @@
+"""The node's side: a mod that lets an app's reply leave only inside a private sum."""
+
+import copy
+import json
+import logging
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from flwr.app import Context, Message, MessageType, RecordDict
+
+from .. import _arrays, _native, _options
+from . import _records
+
+logger = logging.getLogger("flwr")
+_App = Callable[[Message, Context], Message]
+
+
+class RingsumMod:
+    """A mod for a `ClientApp`. List it before any other mod.
+
+    Args:
+        state_dir: Where a round's secrets are kept until it ends. The default is the node's
+            setting `ringsum-state`, or else `ringsum` in Flower's home.
+        private_evaluation: Whether to refuse evaluation in clear, as training always is.
+        **floors: What a round must promise, as for `ringsum.Client`.
+    """
+
+    def __init__(
+        self,
+        state_dir: str | os.PathLike[str] | None = None,
+        *,
+        private_evaluation: bool = True,
+        **floors: Any,
+    ) -> None:
+        self._state_dir = state_dir
+        self._guarded = {MessageType.TRAIN}
+        if private_evaluation:
+            self._guarded.add(MessageType.EVALUATE)
+        self._floors = _native.Floors(_options.encode(floors))
+
+    def __call__(self, message: Message, context: Context, call_next: _App) -> Message:
+        """Answer one exchange of a round, or pass on a message that is none of ours."""
+        if not message.has_content() or _records.PARCEL not in message.content:
+            kind = message.metadata.message_type.partition(".")[0]
+            if kind in self._guarded:
+                raise PermissionError(
+                    f"this node does not {kind} in clear; "
+                    "use RingsumStrategy or RingsumWorkflow on the server"
+                )
+            return call_next(message, context)
+
+        content, parcel, note = _records.disclose(message.content)
+        exchange = _native.Exchange(self._state_file(context), parcel, self._floors)
+        outline = ""
+        try:
+            if exchange.play():
+                try:
+                    own = copy.copy(message)
+                    own.content = content
+                    outline = _upload(exchange, call_next(own, context), note)
+                except Exception:
+                    # Its words may hold the node's data, so they stay on the node.
+                    logger.exception("Ringsum: this node has no update for the round")
+                    exchange.withdraw()
+        finally:
+            parcel, left = exchange.finish()
+        if left:
+            logger.warning("Ringsum: this node left the round: %s", left)
+        reply = _records.enclose(RecordDict(), parcel, {"outline": outline})
+        return Message(reply, reply_to=message)
+
+    def _state_file(self, context: Context) -> Path:
+        """`Context.state` is saved only after the reply has left, which is too late."""
+        home = Path(os.environ.get("FLWR_HOME") or "~/.flwr")
+        default = str(context.node_config.get("ringsum-state", home / "ringsum"))
+        directory = Path(self._state_dir or default).expanduser()
+        return directory / f"{context.run_id}-{context.node_id}.state"
+
+
+def _upload(exchange: _native.Exchange, reply: Message, note: dict[str, str]) -> str:
+    """Encrypt an app's reply, and return its outline."""
+    if reply.has_error():
+        raise RuntimeError(f"the app failed: {reply.error.reason}")
+    has_arrays = note["averages"] == "arrays"
+    parts = _records.take_apart(reply.content, note["weighted-by"], has_arrays)
+    terms = json.loads(exchange.terms())
+    if len(parts.numbers) > len(terms["metrics"]):
+        raise ValueError(
+            f"the reply has {len(parts.numbers)} metrics, and the round has room for "
+            f"{len(terms['metrics'])}; raise max_metrics on the server"
+        )
+    # A strategy's arithmetic turns counters into floats, and an app may hand them back so.
+    counters = {
+        info["name"]: np.dtype(np.int64)
+        for info in terms["layout"]["tensors"]
+        if "f" not in info["dtype"] and _is_whole(parts.arrays.get(info["name"]))
+    }
+    update = _arrays.pack(_records.with_integers(parts.arrays, counters), "the reply")
+    metrics = dict.fromkeys(terms["metrics"], 0.0)
+    metrics.update(zip(terms["metrics"], parts.numbers, strict=False))
+    warnings = exchange.upload(update, parts.weight, metrics)
+    if parts.withheld:
+        withheld = ", ".join(parts.withheld)
+        warnings.append(f"{withheld} cannot be averaged, and stays on this node")
+    for warning in warnings:
+        logger.warning("Ringsum: %s", warning)
+    # With a weight of 0 the node has left the round, and has no say in the outline.
+    return parts.outline if parts.weight else ""
+
+
+def _is_whole(array: Any) -> bool:
+    if array is None or array.dtype.kind != "f":
+        return False
+    return bool(np.all(np.abs(array) < 2.0**63)) and np.allclose(
+        array, np.rint(array), 1e-9
+    )
+
+
+#: The mod with the default settings.
+ringsum_mod = RingsumMod()

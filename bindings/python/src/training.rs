@@ -1,0 +1,87 @@
+//! Many rounds, each result being the next model, as an iterator.
+
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::Mutex;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::thread;
+
+use pyo3::exceptions::PyOSError;
+use pyo3::prelude::*;
+use ringsum_server::training::{self, Event, TrainingError};
+use ringsum_tensors::files::Output;
+use serde_json::json;
+
+use crate::errors::{invalid, of_remote};
+use crate::keywords::{Keywords, json};
+use crate::operator::{Operator, connect};
+use crate::tensors::Tensors;
+use crate::waiting::{self, Stop, lock};
+
+/// A round's status, and its result unless it was aborted.
+type Ended = PyResult<(String, Option<Tensors>)>;
+
+/// The loop, on a thread that opens each round only when its result is asked for.
+#[pyclass(frozen, module = "ringsum._native")]
+pub struct Training {
+    wanted: Sender<()>,
+    ended: Mutex<Receiver<Ended>>,
+    _waiting: tokio::sync::watch::Sender<()>,
+}
+
+#[pymethods]
+impl Training {
+    #[new]
+    fn new(
+        operator: &Operator,
+        keywords: &str,
+        model: &Tensors,
+        rounds: u64,
+        out: Option<PathBuf>,
+    ) -> PyResult<Self> {
+        let (request, model) = (Keywords::parse(keywords)?.request()?, model.take_finite()?);
+        let out =
+            out.map(|out| Output::new(out, &[] as &[PathBuf])).transpose().map_err(invalid)?;
+        out.iter().try_for_each(|out| out.check(model.layout())).map_err(invalid)?;
+        let (training, access) =
+            (training::Training { request, model, rounds, out }, operator.0.clone());
+        let ((wanted, wants), (ends, ended), (_waiting, stop)) =
+            (mpsc::channel(), mpsc::channel(), Stop::new());
+        thread::Builder::new().name("ringsum".into()).spawn(move || {
+            wants.recv().ok()?;
+            let outcome = training.run(&|| connect(&access), |event| {
+                let goes_on = match event {
+                    Event::Done { status, model, privacy, .. } => {
+                        let mut status = json!(status);
+                        if let Some(spent) = privacy {
+                            status["total_epsilon"] = spent.epsilon.into();
+                        }
+                        ends.send(Ok((status.to_string(), Some(Tensors::of(model.clone())))))
+                            .is_ok()
+                            && wants.recv().is_ok()
+                    }
+                    _ => !stop.is_due(),
+                };
+                if goes_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            });
+            let last = match outcome.err()? {
+                TrainingError::Aborted(status) => Ok((json(&status), None)),
+                TrainingError::Remote(error) => Err(of_remote(error)),
+                TrainingError::File(error) => Err(PyOSError::new_err(error.to_string())),
+                other => Err(invalid(other)),
+            };
+            ends.send(last).ok()
+        })?;
+        Ok(Self { wanted, ended: Mutex::new(ended), _waiting })
+    }
+
+    /// Runs the next round, if there is one.
+    fn next(&self, py: Python<'_>) -> PyResult<Option<(String, Option<Tensors>)>> {
+        let _unless_ended = self.wanted.send(());
+        let ended = waiting::until(py, |time| match lock(&self.ended).recv_timeout(time) {
+            Err(RecvTimeoutError::Timeout) => None,
+            ended => Some(ended.ok()),
+        });
+        ended?.transpose()
+    }
+}

@@ -1,0 +1,434 @@
+"""Flower apps on a grid in this process, each against the same app in clear."""
+
+import io
+import json
+import struct
+
+import numpy as np
+import pytest
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.client import NumPyClient
+from flwr.clientapp import ClientApp
+from flwr.common import ndarrays_to_parameters
+from flwr.common.serde import message_to_proto
+from flwr.server import strategy as legacy
+from flwr.serverapp import strategy as strategies
+from flwr.serverapp.strategy import FedAvg
+from local_grid import FIRST_NODE, LocalGrid
+from ringsum.flower import RingsumMod, RingsumStrategy, RingsumWorkflow, ringsum_mod
+
+NODES = 7
+COUNTS = [51_234, 1, 4_321, 777, 60_001, 12_345, 9_876]
+MODEL = {
+    "weight": np.zeros((30, 20), np.float32),
+    "bias": np.zeros(20),
+    "batches": np.array(100),
+}
+
+
+@pytest.fixture(autouse=True)
+def state(tmp_path, monkeypatch):
+    monkeypatch.setenv("FLWR_HOME", str(tmp_path))
+    return tmp_path / "ringsum"
+
+
+def record(arrays):
+    return ArrayRecord({name: Array(np.asarray(a)) for name, a in arrays.items()})
+
+
+def arrays(record):
+    return {name: array.numpy() for name, array in record.items()}
+
+
+def trained(model, node):
+    rng = np.random.default_rng(node)
+    moved = {
+        k: (a / 2 + rng.uniform(-1, 1, a.shape)).astype(a.dtype)
+        for k, a in model.items()
+    }
+    return moved | {"batches": np.rint(model["batches"]).astype(np.int64) + 10}
+
+
+def loss(node):
+    return 1234.5678 / (node + 1)
+
+
+def client_app(mods, change=lambda node, content: None):
+    app = ClientApp(mods=mods)
+
+    def reply(message, context, **records):
+        node = context.node_config["partition-id"]
+        numbers = {
+            "loss": loss(node),
+            "by-class": [float(node), 0.5],
+            "num-examples": COUNTS[node],
+        }
+        content = RecordDict({"metrics": MetricRecord(numbers), **records})
+        change(node, content)
+        return Message(content, reply_to=message)
+
+    @app.train()
+    def train(message, context):
+        assert set(message.content) == {"arrays", "config"}
+        model = trained(
+            arrays(message.content["arrays"]), context.node_config["partition-id"]
+        )
+        return reply(message, context, arrays=record(model))
+
+    app.evaluate()(reply)
+    app.query()(reply)
+    return app
+
+
+def run(grid, rounds=1, strategy=None, **options):
+    strategy = RingsumStrategy(strategy or FedAvg(fraction_evaluate=0), **options)
+    return strategy.start(grid, record(MODEL), num_rounds=rounds)
+
+
+def assert_mean_of(result, roster):
+    weights = [COUNTS[node] for node in roster]
+    for name, array in arrays(result.arrays).items():
+        updates = [trained(MODEL, node)[name] for node in roster]
+        np.testing.assert_allclose(
+            array, np.average(updates, 0, weights), rtol=0, atol=5e-6
+        )
+    expected = np.average([loss(node) for node in roster], weights=weights)
+    assert result.train_metrics_clientapp[1]["loss"] == pytest.approx(
+        expected, abs=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "exchanges"),
+    [
+        ({}, 4),
+        ({"finish": "key"}, 4),
+        ({"policy": "strict"}, 3),
+        ({"deltas": True, "clip": {"*": 2, "bias": 1.5}}, 4),
+        ({"error": 1e-6}, 4),
+    ],
+)
+def test_a_round_gives_the_weighted_mean_in_one_exchange_a_phase(options, exchanges):
+    grid = LocalGrid(client_app([ringsum_mod]), NODES)
+    result = run(grid, **options)
+    assert_mean_of(result, range(NODES))
+    assert list(result.arrays) == list(MODEL)
+    # One more ends the run, and has the nodes erase the last round.
+    assert grid.exchanges == exchanges + 1
+
+
+@pytest.mark.parametrize("name", ["FedAvg", "FedProx", "FedAvgM", "FedYogi"])
+def test_training_and_evaluation_match_the_same_strategy_in_clear(name):
+    def make():
+        return getattr(strategies, name)(
+            **{"FedAvgM": {"server_momentum": 0.5}}.get(name, {})
+        )
+
+    grid = LocalGrid(client_app([ringsum_mod]), NODES)
+    private = run(grid, 3, make(), bits=30)
+    assert grid.exchanges == 3 * (4 + 4) + 1
+    plain = make().start(LocalGrid(client_app([]), NODES), record(MODEL), num_rounds=3)
+    for key, array in arrays(plain.arrays).items():
+        np.testing.assert_allclose(private.arrays[key].numpy(), array, atol=1e-4)
+    for kind in ("train_metrics_clientapp", "evaluate_metrics_clientapp"):
+        for number in (1, 2, 3):
+            ours, theirs = getattr(private, kind)[number], getattr(plain, kind)[number]
+            assert set(ours) == {"loss", "by-class"}
+            assert all(
+                ours[key] == pytest.approx(theirs[key], abs=1e-6) for key in ours
+            )
+
+
+def test_a_loop_of_ones_own_needs_no_start():
+    grid, strategy = (
+        LocalGrid(client_app([ringsum_mod]), NODES),
+        RingsumStrategy(FedAvg()),
+    )
+    messages = strategy.configure_train(1, record(MODEL), ConfigRecord(), grid)
+    mean, _ = strategy.aggregate_train(1, grid.send_and_receive(messages))
+    assert grid.exchanges == 4
+    expected = np.average(
+        [trained(MODEL, node)["bias"] for node in range(NODES)], 0, COUNTS
+    )
+    np.testing.assert_allclose(mean["bias"].numpy(), expected, atol=5e-6)
+
+
+@pytest.mark.parametrize("silent_from", [1, 2, 3, 4])
+def test_a_node_lost_in_any_exchange_is_survived(silent_from):
+    grid = LocalGrid(client_app([ringsum_mod]), NODES)
+    grid.answers = lambda node, exchange: node != 4 or exchange < silent_from
+    uploaded = silent_from == 4
+    assert_mean_of(run(grid), [node for node in range(NODES) if node != 4 or uploaded])
+    assert grid.exchanges == 4 + uploaded + 1
+
+
+def test_too_many_losses_leave_the_model_alone_and_the_next_round_works(caplog):
+    grid = LocalGrid(client_app([ringsum_mod]), NODES)
+    grid.answers = lambda node, exchange: node > 3 or exchange != 3
+    result = run(grid, 2)
+    assert "too many clients were lost" in caplog.text
+    assert list(result.train_metrics_clientapp) == [2]
+    result.train_metrics_clientapp[1] = result.train_metrics_clientapp[2]
+    assert_mean_of(result, range(NODES))
+
+
+def fail(content):
+    raise RuntimeError("patient 4711")
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (fail, "could not make its update"),
+        (lambda c: c["arrays"].update(record({"bias": np.full(20, np.nan)})), "is NaN"),
+        (lambda c: c["arrays"].update(record({"bias": np.zeros(21)})), "(21,)"),
+        (lambda c: c["metrics"].update({"num-examples": 100_001}), "--max-weight"),
+        (lambda c: c["metrics"].update({"num-examples": 0}), "weight is 0"),
+        (lambda c: c["metrics"].update({"num-examples": 0.5}), "a whole number"),
+        (lambda c: c["metrics"].update({"loss": float("nan")}), "has no mean"),
+        (lambda c: c["metrics"].update({"mine": 4711}), "and most have"),
+        (lambda c: c["metrics"].update({"by-class": [0.0] * 64}), "raise max_metrics"),
+    ],
+)
+def test_a_node_with_a_bad_reply_is_left_out_and_its_data_stays(change, said, caplog):
+    grid = LocalGrid(
+        client_app([ringsum_mod], lambda n, c: n == 2 and change(c)), NODES
+    )
+    notes = []
+    grid.tap = lambda message, reply: notes.append(repr(reply.content["ringsum.note"]))
+    assert_mean_of(run(grid), [node for node in range(NODES) if node != 2])
+    assert said in caplog.text
+    assert "4711" not in "".join(notes)
+
+
+def what_shows(replies):
+    """Which of the nodes' updates, counts and metrics can be found in these messages."""
+    wire = [message_to_proto(reply).content.SerializeToString() for reply in replies]
+
+    def varint(n):
+        return bytes([n]) if n < 128 else bytes([n & 127 | 128]) + varint(n >> 7)
+
+    def shows(*encodings):
+        return any(encoded in message for encoded in encodings for message in wire)
+
+    found = set()
+    for node in range(NODES):
+        values = trained(MODEL, node)["weight"].ravel()[:4]
+        quantised = np.rint(values.astype(float) * 2**21 / 8).astype("<i4")
+        if shows(values.tobytes(), values.astype("<f8").tobytes(), quantised.tobytes()):
+            found.add("update")
+        count = COUNTS[node]
+        if count > 999 and shows(
+            b"num-examples\x12\x04\x10" + varint(count), b"%d" % count
+        ):
+            found.add("count")
+        if shows(struct.pack("<d", loss(node)), repr(loss(node)).encode()):
+            found.add("metric")
+    for reply in replies:
+        if any(
+            "num-examples" in each for each in reply.content.metric_records.values()
+        ):
+            found.add("count")
+    return found
+
+
+def test_no_message_to_the_server_holds_an_update_a_count_or_a_metric():
+    def add_text(node, content):
+        content["about"] = ConfigRecord({"loss": str(loss(node))})
+
+    def replies_to(strategy, mods):
+        grid, replies = LocalGrid(client_app(mods, add_text), NODES), []
+        grid.tap = lambda message, reply: replies.append(reply)
+        assert_mean_of(strategy.start(grid, record(MODEL), num_rounds=1), range(NODES))
+        return replies
+
+    assert what_shows(replies_to(FedAvg(), [])) == {"update", "count", "metric"}
+    replies = replies_to(RingsumStrategy(FedAvg(), finish="key"), [ringsum_mod])
+    assert what_shows(replies) == set()
+    outlines, sizes = set(), set()
+    for index, reply in enumerate(replies):
+        assert set(reply.content) == {"ringsum.parcel", "ringsum.note"}
+        outlines.add(reply.content["ringsum.note"]["outline"])
+        parcel = reply.content["ringsum.parcel"]["frames"].data
+        sizes.add((index // NODES, len(parcel)))
+        if len(parcel) > 4000:
+            bits = np.unpackbits(np.frombuffer(parcel, np.uint8))
+            assert abs(bits.mean() - 0.5) < 0.02, "an upload looks random"
+    assert len(sizes) == 4 + 4 + 1, "in each exchange, all replies have one size"
+    fields = [["by-class", 2], ["loss", "number"], ["num-examples", "weight"]]
+    metrics = ["metrics", "metrics", fields]
+    assert outlines == {
+        "",
+        json.dumps([metrics]),
+        json.dumps([["arrays", "arrays", []], metrics]),
+    }
+
+
+def test_a_node_refuses_to_train_or_evaluate_in_clear():
+    grid = LocalGrid(client_app([ringsum_mod]), 1)
+    content = RecordDict({"arrays": record(MODEL), "config": ConfigRecord()})
+    kinds = ("train", "evaluate", "query")
+    replies = grid.send_and_receive(
+        Message(content, FIRST_NODE, kind) for kind in kinds
+    )
+    assert [reply.has_error() for reply in replies] == [True, True, False]
+    assert "does not train in clear" in replies[0].error.reason
+
+
+def test_evaluation_can_stay_in_clear_if_both_sides_say_so():
+    grid = LocalGrid(client_app([RingsumMod(private_evaluation=False)]), NODES)
+    result = run(grid, strategy=FedAvg(), private_evaluation=False)
+    assert grid.exchanges == 4 + 1 + 1
+    assert "loss" in result.evaluate_metrics_clientapp[1]
+
+
+def test_a_node_keeps_its_floors_and_can_clamp(caplog):
+    result = run(LocalGrid(client_app([RingsumMod(min_roster=5)]), NODES))
+    assert not result.arrays and "less privacy" in caplog.text
+    result = run(LocalGrid(client_app([RingsumMod(clamp=True)]), NODES), max_weight=1)
+    expected = np.mean([trained(MODEL, node)["bias"] for node in range(NODES)], 0)
+    np.testing.assert_allclose(result.arrays["bias"].numpy(), expected, atol=5e-6)
+
+
+def test_state_is_on_disk_before_each_reply_and_erased_at_the_end(state):
+    grid, seen = LocalGrid(client_app([ringsum_mod]), NODES), []
+
+    def tap(message, reply):
+        if message.metadata.dst_node_id == FIRST_NODE:
+            seen.append((message, reply, file.read_bytes()))
+
+    file, grid.tap = state / f"7-{FIRST_NODE}.state", tap
+    run(grid)
+    assert file.stat().st_mode & 0o077 == 0
+    assert not any(context.state for context in grid.contexts.values())
+
+    def parcel_for(message):
+        reply = grid.app(message, grid.contexts[FIRST_NODE])
+        return reply.content["ringsum.parcel"]["frames"].data
+
+    *exchanges, (_, _, erased) = seen
+    for message, reply, stored in exchanges:
+        sent = reply.content["ringsum.parcel"]["frames"].data
+        file.write_bytes(stored)
+        assert parcel_for(message) == sent, "the file alone gives the same bytes again"
+        file.write_bytes(erased)
+        assert len(parcel_for(message)) < 32 < len(sent)
+
+
+def test_nodes_that_are_not_sampled_again_erase_their_round():
+    grid, last = LocalGrid(client_app([ringsum_mod]), NODES), {}
+    grid.tap = lambda message, reply: last.update(
+        {message.metadata.dst_node_id: message}
+    )
+    run(grid, 4, FedAvg(fraction_train=0.6, fraction_evaluate=0))
+    assert grid.exchanges == 4 * 4 + 1
+    assert all(not message.content["ringsum.note"] for message in last.values())
+
+
+def test_too_few_nodes_and_a_missing_mod_are_named(caplog):
+    assert not run(LocalGrid(client_app([ringsum_mod]), 2)).arrays
+    assert "needs 3 nodes, and the strategy sampled 2" in caplog.text
+    app = ClientApp()
+    app.train()(lambda message, context: Message(RecordDict(), reply_to=message))
+    assert not run(LocalGrid(app, 3)).arrays
+    assert "has no ringsum_mod" in caplog.text
+
+
+class OwnMedian(strategies.FedMedian):
+    pass
+
+
+@pytest.mark.parametrize(
+    "strategy",
+    [
+        strategies.Krum(),
+        strategies.Bulyan(),
+        strategies.FedTrimmedAvg(),
+        strategies.QFedAvg(0.1),
+        strategies.FedXgbBagging(),
+        OwnMedian(),
+        strategies.DifferentialPrivacyServerSideFixedClipping(FedAvg(), 1.0, 1.0, 3),
+        strategies.DifferentialPrivacyClientSideFixedClipping(OwnMedian(), 1.0, 1.0, 3),
+    ],
+    ids=lambda strategy: type(strategy).__name__,
+)
+def test_a_strategy_that_needs_single_updates_is_refused(strategy):
+    with pytest.raises(ValueError, match="needs single updates: it "):
+        RingsumStrategy(strategy)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "said"),
+    [
+        ({"policy": "trustee"}, ValueError, "no way to trustees"),
+        ({"output_client": "a"}, ValueError, "needs the mean"),
+        ({"upload_deadline": 3}, ValueError, "timeout"),
+        ({"finish": "soon"}, ValueError, "finish"),
+        ({"cilp": 3}, TypeError, "cilp"),
+    ],
+)
+def test_options_that_flower_cannot_carry_are_refused(options, error, said):
+    for make in (RingsumWorkflow, lambda **given: RingsumStrategy(FedAvg(), **given)):
+        with pytest.raises(error, match=said):
+            make(**options)
+
+
+class LegacyClient(NumPyClient):
+    def __init__(self, node):
+        self.node = node
+
+    def fit(self, parameters, config):
+        model = trained(dict(zip(MODEL, parameters)), self.node)
+        metrics = {"loss": loss(self.node) * config["scale"], "name": "kept here"}
+        return (
+            [np.asarray(array) for array in model.values()],
+            COUNTS[self.node],
+            metrics,
+        )
+
+    def evaluate(self, parameters, config):
+        return loss(self.node), COUNTS[self.node], {"loss": 1.0}
+
+
+def run_legacy(mods, workflow, tap=lambda message, reply: None):
+    def weighted(results):
+        counts, losses = zip(*[(count, metrics["loss"]) for count, metrics in results])
+        return {"loss": np.average(losses, weights=counts), "count": sum(counts)}
+
+    def client_fn(context):
+        return LegacyClient(context.node_config["partition-id"]).to_client()
+
+    strategy = legacy.FedAvg(
+        initial_parameters=ndarrays_to_parameters(list(MODEL.values())),
+        on_fit_config_fn=lambda number: {"scale": number},
+        fit_metrics_aggregation_fn=weighted,
+        inplace=False,
+    )
+    grid = LocalGrid(ClientApp(client_fn, mods), NODES)
+    grid.tap = tap
+    context = grid.run_legacy(strategy, workflow, rounds=2)
+    assert context.strategy is strategy
+    return grid, context
+
+
+def test_the_legacy_workflow_matches_flowers_own_and_shows_nothing():
+    replies = []
+    grid, private = run_legacy(
+        [ringsum_mod], RingsumWorkflow(), lambda m, r: replies.append(r)
+    )
+    assert grid.exchanges == 2 * (4 + 4) + 1
+    assert what_shows(replies) == set()
+    _, plain = run_legacy([], None)
+    for ours, theirs in zip(
+        *(c.state["parameters"].values() for c in (private, plain))
+    ):
+        ours, theirs = (np.load(io.BytesIO(array.data)) for array in (ours, theirs))
+        np.testing.assert_allclose(ours, theirs, atol=1e-5)
+    ours, theirs = private.history, plain.history
+    assert len(ours.losses_distributed) == 2
+    np.testing.assert_allclose(
+        ours.losses_distributed, theirs.losses_distributed, atol=1e-4
+    )
+    for name in ("loss", "count"):
+        fits = (history.metrics_distributed_fit[name] for history in (ours, theirs))
+        np.testing.assert_allclose(*fits, atol=1e-6)

@@ -1,0 +1,117 @@
+//! Python: its linters on every file, and the package's tests on a wheel, in an environment of their own.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use xtask::cortex_m::{Image, Toolchain};
+use xtask::{cargo, output, root, run, setup, target_dir};
+
+const PACKAGE: &str = "bindings/python";
+
+/// A virtual environment in the target directory, with the package's tools.
+pub struct Python(PathBuf);
+
+impl Python {
+    /// Makes sure of the environment.
+    pub fn set_up() -> Result<Self> {
+        let (python, list) =
+            (Self(target_dir().join("python")), root().join(PACKAGE).join("requirements-dev.txt"));
+        let (wanted, installed) = (std::fs::read(&list)?, python.0.join("installed.txt"));
+        if std::fs::read(&installed).is_ok_and(|had| had == wanted)
+            && setup::works(&mut python.tool("pytest"))
+        {
+            return Ok(python);
+        }
+        let is_recent = "import sys; sys.exit(sys.version_info < (3, 11))";
+        output(Command::new("python3").args(["-c", is_recent]))
+            .context("`python3` must be Python 3.11 or later")?;
+        eprintln!("set-up: installing {} with pip into {}", list.display(), python.0.display());
+        let create =
+            || output(Command::new("python3").args(["-m", "venv", "--clear"]).arg(&python.0));
+        // Debian ships the module `venv` apart.
+        create().or_else(|error| {
+            setup::apt(&["python3-venv"]).context(error).and_then(|()| create())
+        })?;
+        run(python.pip().arg("--requirement").arg(list))?;
+        std::fs::write(installed, wanted)?;
+        Ok(python)
+    }
+
+    /// Runs ruff on every file, and mypy on all but the package's tests.
+    pub fn lint(&self) -> Result<()> {
+        let skip_targets = ["-name", "target", "-prune", "-o", "-name", ".?*", "-prune", "-o"];
+        let sources = ["(", "-name", "*.py", "-o", "-name", "*.pyi", ")", "-print"];
+        let files = output(
+            Command::new("find").arg(".").args(skip_targets).args(sources).current_dir(root()),
+        )?;
+        run(self.tool("ruff").args(["format", "--check", "--no-cache"]).args(files.lines()))?;
+        run(self.tool("ruff").args(["check", "--no-cache"]).args(files.lines()))?;
+        let typed = files.lines().filter(|file| !file.contains(&format!("{PACKAGE}/tests/")));
+        let mut mypy = self.tool("mypy");
+        mypy.args(["--strict", "--ignore-missing-imports", "--cache-dir"]).arg(self.0.join("mypy"));
+        run(mypy.args(typed))
+    }
+
+    /// Builds the wheel with this Cargo profile, and installs it.
+    pub fn install(&self, profile: &str) -> Result<()> {
+        let wheels = self.0.join("wheels");
+        if wheels.exists() {
+            std::fs::remove_dir_all(&wheels)?;
+        }
+        let mut maturin = self.tool("maturin");
+        maturin
+            .args(["build", "--quiet", "--compatibility", "linux", "--profile", profile, "--out"])
+            .arg(&wheels);
+        run(maturin.current_dir(root().join(PACKAGE)).env("CARGO_TARGET_DIR", target_dir()))?;
+        let wheel = std::fs::read_dir(&wheels)?.next().context("maturin built no wheel")??.path();
+        run(self.pip().args(["--force-reinstall", "--no-deps"]).arg(wheel))
+    }
+
+    /// Checks the stubs against the wheel, and runs pytest with these arguments.
+    pub fn test(&self, toolchain: &Toolchain, args: &[&str]) -> Result<()> {
+        run(cargo().args([
+            "build",
+            "--locked",
+            "--workspace",
+            "--bin",
+            "rig",
+            "--bin",
+            "ringsum",
+        ]))?;
+        let (board, programs) =
+            (toolchain.build(Image::MICROBIT_QEMU)?, target_dir().join("debug"));
+        self.install("dev")?;
+        run(self.tool("stubtest").arg("ringsum._native").current_dir(&self.0))?;
+        let mut pytest = self.tool("pytest");
+        pytest.args(["-q", "-p", "no:cacheprovider"]).args(args).current_dir(root().join(PACKAGE));
+        run(pytest.env("RINGSUM_TEST_BOARD", board).env("RINGSUM_TEST_PROGRAMS", programs))
+    }
+
+    /// One of the environment's programs. Flower is told not to call home.
+    pub fn tool(&self, name: &str) -> Command {
+        let mut tool = Command::new(self.0.join("bin").join(name));
+        tool.env("FLWR_TELEMETRY_ENABLED", "0")
+            .env("FLWR_DISABLE_UPDATE_CHECK", "1")
+            .current_dir(root());
+        tool
+    }
+
+    fn pip(&self) -> Command {
+        let mut pip = self.tool("pip");
+        pip.args(["install", "--quiet", "--disable-pip-version-check", "--no-compile"]);
+        pip
+    }
+}
+
+/// `cargo xtask python`.
+pub fn task(args: &[&str]) -> Result<()> {
+    let python = Python::set_up()?;
+    if args == ["--bench"] {
+        python.install("release")?;
+        return run(python.tool("python").arg("benches/flower_rounds.py"));
+    }
+    setup::qemu()?;
+    python.lint()?;
+    python.test(&Toolchain::set_up()?, args)
+}
