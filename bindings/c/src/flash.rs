@@ -106,7 +106,8 @@ impl NorFlash for Flash {
 
     fn erase(&mut self, from: u32, to: u32) -> Result<(), Self::Error> {
         check_erase(self, from, to)?;
-        (from..to).step_by(self.used_of_a_page()).try_for_each(|offset| {
+        // The last first, as the client would have it: its mark of a finished erase is at the end.
+        (from..to).step_by(self.used_of_a_page()).rev().try_for_each(|offset| {
             // SAFETY: as promised to `new`.
             self.at(offset, |f, at| Some(unsafe { f.erase?(f.context, at) }))
         })

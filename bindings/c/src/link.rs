@@ -12,6 +12,9 @@ use crate::status::{RINGSUM_NULL, require, ringsum_status};
 
 /// cbindgen:ignore
 const TIMEOUT_MS: u32 = 2000;
+/// A serial line waits this long at a time, so that stray bytes cannot renew the whole timeout.
+/// cbindgen:ignore
+const SLICE_MS: u32 = 20;
 
 /// The way to the aggregator: a TCP socket, or a serial line to `ringsum bridge`.
 #[repr(C)]
@@ -38,7 +41,7 @@ pub struct ringsum_link {
         Option<unsafe extern "C" fn(context: *mut c_void, bytes: *const u8, len: usize) -> bool>,
 }
 
-pub(crate) enum Link<R> {
+pub(crate) enum Link<R: CryptoRng> {
     Tcp(TcpDriver<'static, Port, R>),
     Serial(Driver<'static, Line, Waited, R>),
 }
@@ -57,7 +60,7 @@ impl<R: CryptoRng> Link<R> {
         Ok(if link.connect.is_some() {
             Self::Tcp(TcpDriver::new(Port(link), rng, identity, buffer))
         } else {
-            let line = Line { port: Port(link), next: None, is_silent: false };
+            let line = Line { port: Port(link), next: None, patience_ms: 0 };
             Self::Serial(Driver::with_identity(line, Waited, rng, identity, buffer))
         })
     }
@@ -66,6 +69,15 @@ impl<R: CryptoRng> Link<R> {
         match self {
             Self::Tcp(driver) => driver.advance(client),
             Self::Serial(driver) => driver.advance(client),
+        }
+    }
+}
+
+impl<R: CryptoRng> Drop for Link<R> {
+    fn drop(&mut self) {
+        match self {
+            Self::Tcp(driver) => driver.disconnect(),
+            Self::Serial(driver) => driver.disconnect(),
         }
     }
 }
@@ -91,18 +103,18 @@ impl Socket for Port {
     }
 }
 
-impl Drop for Port {
-    fn drop(&mut self) {
-        self.close();
+impl Read for Port {
+    fn read(&mut self, out: &mut [u8]) -> Result<usize, ErrorKind> {
+        self.read_within(out, TIMEOUT_MS)
     }
 }
 
-impl Read for Port {
-    fn read(&mut self, out: &mut [u8]) -> Result<usize, ErrorKind> {
+impl Port {
+    fn read_within(&mut self, out: &mut [u8], timeout_ms: u32) -> Result<usize, ErrorKind> {
         let read = self.0.read.ok_or(ErrorKind::Unsupported)?;
         // SAFETY: as promised to `Link::new`, and `out` has room for that many.
         match usize::try_from(unsafe {
-            read(self.0.context, out.as_mut_ptr(), out.len(), TIMEOUT_MS)
+            read(self.0.context, out.as_mut_ptr(), out.len(), timeout_ms)
         }) {
             Ok(0) => Err(ErrorKind::TimedOut),
             Ok(len) if len <= out.len() => Ok(len),
@@ -125,11 +137,12 @@ impl Write for Port {
 }
 
 /// A serial port that waits inside `read_ready`, where the caller can sleep, so the driver need not
-/// look at it each millisecond. One timeout uses up the driver's patience.
+/// look at it each millisecond.
 pub(crate) struct Line {
     port: Port,
     next: Option<u8>,
-    is_silent: bool,
+    /// How much longer it may wait for the answer to the last write.
+    patience_ms: u32,
 }
 
 /// The delay of a driver whose [`Line`] has done the waiting.
@@ -145,11 +158,13 @@ impl ErrorType for Line {
 
 impl ReadReady for Line {
     fn read_ready(&mut self) -> Result<bool, ErrorKind> {
-        if self.next.is_none() && !self.is_silent {
+        if self.next.is_none() && self.patience_ms > 0 {
             let mut byte = [0];
-            let read = self.port.read(&mut byte);
-            (self.next, self.is_silent) =
-                (read.ok().map(|_| byte[0]), read == Err(ErrorKind::TimedOut));
+            match self.port.read_within(&mut byte, SLICE_MS) {
+                Ok(_) => self.next = Some(byte[0]),
+                Err(ErrorKind::TimedOut) => self.patience_ms -= SLICE_MS,
+                Err(_) => {}
+            }
         }
         Ok(self.next.is_some())
     }
@@ -165,7 +180,7 @@ impl Read for Line {
 
 impl Write for Line {
     fn write(&mut self, bytes: &[u8]) -> Result<usize, ErrorKind> {
-        self.is_silent = false;
+        self.patience_ms = TIMEOUT_MS;
         self.port.write(bytes)
     }
 

@@ -106,7 +106,7 @@ fn await_result(
 
 type Await<P> = fn(&mut P, u64) -> Result<(), ringsum_status>;
 
-struct Device<P, R> {
+struct Device<P, R: CryptoRng> {
     client: P,
     link: Link<R>,
     await_result: Await<P>,

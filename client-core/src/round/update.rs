@@ -54,6 +54,13 @@ pub trait Application {
         true
     }
 
+    /// Whether [`prepare`](Self::prepare) has just returned `false` with more to compute, and not with
+    /// something to wait for. It is then called again after a [`Busy`](crate::Progress::Busy), with
+    /// no sleep.
+    fn is_busy(&self) -> bool {
+        false
+    }
+
     /// The private weight of the update, at most [`Announcement::max_weight`]. A client of weight 0
     /// leaves the round.
     fn weight(&self) -> u32 {

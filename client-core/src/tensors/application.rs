@@ -47,6 +47,9 @@ pub enum Refusal {
     Training,
 }
 
+/// The values that one call surveys.
+const SLICE: usize = 1024;
+
 /// What the tensors hold.
 #[derive(Clone, Copy, PartialEq)]
 enum Holds {
@@ -56,6 +59,8 @@ enum Holds {
     Model,
     /// The trainer's unfinished work.
     Work,
+    /// Its finished work, which has been surveyed up to this value.
+    Trained(usize),
     Update,
     Mean,
 }
@@ -77,6 +82,8 @@ pub struct Tensors<'a, T> {
     has_model: bool,
     deltas: bool,
     noisy: bool,
+    /// With noise, the norm of the values that have been surveyed.
+    norm: Norm,
     /// How many values its clauses have put after the tensors'.
     extras: usize,
     scanner: Scanner,
@@ -113,6 +120,7 @@ impl<'a, T: Trainer> Tensors<'a, T> {
             has_model: false,
             deltas: false,
             noisy: false,
+            norm: Norm::default(),
             extras: 0,
             scanner: Scanner::default(),
             typed: 0,
@@ -288,6 +296,9 @@ impl<'a, T: Trainer> Tensors<'a, T> {
                 if (at + 1 - start) & (width - 1) == 0 {
                     let index = (at - start) >> width.ilog2();
                     fits &= tensor.store(index, tensor.wire_type.read(self.incoming));
+                    if self.deltas {
+                        tensor.copy_value(index, self.copy);
+                    }
                 }
             }
             start = own.end;
@@ -295,16 +306,12 @@ impl<'a, T: Trainer> Tensors<'a, T> {
         self.judge(require(fits, Refusal::Types));
         if offset + bytes.len() == start && self.refusal != Some(Refusal::Types) {
             (self.holds, self.copied) = (Holds::Model, self.deltas);
-            for tensor in self.model.tensors.iter().filter(|_| self.deltas) {
-                let bytes = tensor.bytes();
-                self.copy[tensor.copied_at..][..bytes.len()].copy_from_slice(bytes);
-            }
         }
     }
 
     /// Has the trainer work, unless it has finished. Returns whether it has now.
     fn train(&mut self) -> Result<bool, Refusal> {
-        if !matches!(self.holds, Holds::Work | Holds::Update) {
+        if !matches!(self.holds, Holds::Work | Holds::Trained(_) | Holds::Update) {
             require(self.own_values || self.holds != Holds::Nothing, Refusal::NoModel)?;
             self.model.weight = 1;
             self.model
@@ -315,20 +322,32 @@ impl<'a, T: Trainer> Tensors<'a, T> {
         }
         if self.holds == Holds::Work {
             match self.trainer.train(&mut self.model) {
-                Training::Done => self.holds = Holds::Update,
+                Training::Done => (self.holds, self.norm) = (Holds::Trained(0), Norm::default()),
                 Training::Unfinished => return Ok(false),
                 Training::Failed => return Err(Refusal::Training),
             }
         }
+        let Holds::Trained(start) = self.holds else { return Ok(true) };
         let base = if self.deltas { &*self.copy } else { &[] };
-        let finite = self.model.tensors.iter_mut().fold(true, |all, t| all & t.survey(base));
-        require(finite, Refusal::Training)?;
+        for tensor in self.model.tensors.iter_mut() {
+            let here = overlap(&tensor.range(), start, SLICE);
+            if !here.is_empty() {
+                let places = here.start - tensor.first..here.end - tensor.first;
+                require(tensor.survey(base, places.clone()), Refusal::Training)?;
+                if self.noisy {
+                    tensor.measure(base, places, &mut self.norm);
+                }
+            }
+        }
+        if start + SLICE < self.len() {
+            self.holds = Holds::Trained(start + SLICE);
+            return Ok(false);
+        }
         if let (true, Some((_, encoding))) = (self.noisy, self.round) {
-            let mut norm = Norm::default();
-            self.model.tensors.iter().for_each(|tensor| tensor.measure(base, &mut norm));
-            let bounded = norm.encoding(encoding).ok_or(Refusal::Training)?;
+            let bounded = self.norm.encoding(encoding).ok_or(Refusal::Training)?;
             self.model.tensors.iter_mut().for_each(|tensor| tensor.bound(bounded));
         }
+        self.holds = Holds::Update;
         let reported = |metric: &Metric| metric.digits.is_empty() || metric.own.is_some();
         require(self.model.metrics.iter().all(reported), Refusal::Metric).map(|()| true)
     }
@@ -352,6 +371,9 @@ impl<T: Trainer> Application for Tensors<'_, T> {
             if self.holds != Holds::Mean {
                 self.holds = Holds::Nothing;
             }
+        } else if let Holds::Trained(_) | Holds::Update = self.holds {
+            // The scales are about to be set anew.
+            (self.holds, self.norm) = (Holds::Trained(0), Norm::default());
         }
         self.has_model = round.model_len() > 0 && !self.own_values;
         (self.deltas, self.noisy, self.extras, self.typed) = (false, false, 0, 0);
@@ -394,6 +416,10 @@ impl<T: Trainer> Application for Tensors<'_, T> {
             self.holds = Holds::Nothing;
         }
         trained != Ok(false)
+    }
+
+    fn is_busy(&self) -> bool {
+        true
     }
 
     fn weight(&self) -> u32 {

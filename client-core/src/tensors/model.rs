@@ -40,7 +40,8 @@ impl<F: FnMut(&mut Model<'_>) -> Training> Trainer for F {
 pub enum Training {
     /// The tensors hold the update.
     Done,
-    /// There is more to do. The driver returns to the application, and the trainer is called again.
+    /// There is more to do. The driver returns to the application, and the trainer is called again
+    /// with no sleep.
     Unfinished,
     /// There is no update. The device leaves the round, or in one with noise sends zeros.
     Failed,

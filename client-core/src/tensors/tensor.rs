@@ -161,9 +161,9 @@ impl<'a> Tensor<'a> {
         self.clipped = u32::from(shrinks) * self.len() as u32;
     }
 
-    /// Adds its floats' differences from the model to a norm.
-    pub(super) fn measure(&self, copy: &[u8], norm: &mut Norm) {
-        for at in 0..self.len() {
+    /// Adds the differences from the model of some of its floats to a norm.
+    pub(super) fn measure(&self, copy: &[u8], places: Range<usize>, norm: &mut Norm) {
+        for at in places {
             norm.add(match (&self.values, self.step) {
                 (Values::F32(values), _) => self.float(values, copy, at).into(),
                 (_, Some(step)) => f64::from(self.integer(copy, at)) * f64::from(step),
@@ -242,16 +242,16 @@ impl<'a> Tensor<'a> {
         }
     }
 
-    /// Counts the values that are clipped, and returns whether all are finite.
-    pub(super) fn survey(&mut self, copy: &[u8]) -> bool {
-        let (mut clipped, mut endless) = (0, 0);
-        let places = 0..self.len();
+    /// Counts how many of its next values are clipped, and returns whether all of those are finite.
+    pub(super) fn survey(&mut self, copy: &[u8], places: Range<usize>) -> bool {
+        let (before, mut clipped, mut endless) =
+            (if places.start == 0 { 0 } else { self.clipped }, 0, 0);
         match (&self.scale, &self.values) {
             (Scale::Float(quantiser), Values::F32(values)) => {
                 let excess = |x: &f32| f32::MAX.to_bits().wrapping_sub(x.abs().to_bits());
-                endless = values.iter().fold(0, |all, x| all | excess(x));
+                endless = values[places.clone()].iter().fold(0, |all, x| all | excess(x));
                 clipped = match copy {
-                    [] => quantiser.clipped(values),
+                    [] => quantiser.clipped(&values[places]),
                     _ => places.map(|at| quantiser.clipped(&[self.float(values, copy, at)])).sum(),
                 } as u32;
             }
@@ -262,8 +262,14 @@ impl<'a> Tensor<'a> {
             }
             _ => {}
         }
-        self.clipped = clipped;
+        self.clipped = before + clipped;
         endless >> 31 == 0
+    }
+
+    /// Keeps the value at `index` in the copy of the model.
+    pub(super) fn copy_value(&self, index: usize, copy: &mut [u8]) {
+        let (at, width) = (index * self.width(), self.width());
+        copy[self.copied_at + at..][..width].copy_from_slice(&self.bytes()[at..][..width]);
     }
 
     /// Takes a value of the model. Returns `false` for an integer that does not fit.

@@ -232,6 +232,11 @@ impl<'a, R: CryptoRng> Conversation<'a, R> {
         self.channel.is_some()
     }
 
+    /// Forgets the connection, and wipes the buffers.
+    pub fn end(&mut self) {
+        self.conclude(&Ok(Event::Sleep { ms: u32::MAX }));
+    }
+
     #[inline(never)]
     fn greet(&mut self, step: u8) -> Result<Turn, Error> {
         let greeting = Greeting::new(&self.identity.credential, self.request);

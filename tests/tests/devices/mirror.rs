@@ -8,6 +8,7 @@ use ringsum_client::embedded_storage_async::nor_flash::{
     ErrorType, NorFlash, NorFlashErrorKind, ReadNorFlash,
 };
 use ringsum_tests::MockFlash;
+use std::cell::Cell;
 use std::time::Duration;
 
 use crate::drivers::{Kind, driver, until_done};
@@ -15,6 +16,11 @@ use crate::network::{Delay, Tcp, block_on, pause, poll};
 use crate::world::{Shared, World, credential, member, rng, sums};
 
 const REGION: usize = 3 * 512;
+
+thread_local! {
+    /// The erases so far, and those that the radio will make fail.
+    static ERASES: Cell<(u32, [u32; 2])> = const { Cell::new((0, [0, 0])) };
+}
 
 /// Each access takes a while, and insists on a buffer that DMA can reach.
 struct Slow(MockFlash);
@@ -42,6 +48,11 @@ impl NorFlash for Slow {
 
     async fn erase(&mut self, from: u32, to: u32) -> Result<(), Self::Error> {
         pause().await;
+        let (count, [first, end]) = ERASES.get();
+        ERASES.set((count + 1, [first, end]));
+        if (first..end).contains(&count) {
+            return Err(NorFlashErrorKind::Other);
+        }
         blocking::NorFlash::erase(&mut self.0, from, to)
     }
 
@@ -147,6 +158,15 @@ fn a_worn_page_is_passed_over() {
     let world = World::new(1);
     world.borrow().flash.wear_out(512);
     assert_eq!(run(&world, 4, |_| 10_000).0, 3);
+}
+
+#[test]
+fn pages_that_a_busy_radio_made_fail_are_tried_again() {
+    for first in 1..4 {
+        let world = World::new(1);
+        ERASES.set((0, [first, first + 4]));
+        assert!(run(&world, 4, |_| 10_000).0 > 4);
+    }
 }
 
 #[test]

@@ -300,10 +300,10 @@ fn what_cannot_be_honoured_is_declined_with_its_reason() {
 fn training_may_take_its_time_but_a_failure_or_a_nan_is_never_sent() {
     let plain = || spec(&model(0.5), OWN, 0, |_| {});
     let mut members = members([1, 2, 3].map(app));
-    members[0].app_mut().trainer_mut().script = vec![Training::Unfinished; 3];
+    members[0].app_mut().trainer_mut().script = vec![Training::Unfinished; 500];
     assert_eq!(play(plain(), &mut members).0, [Outcome::Delivered; 3]);
     check(&members, &model(0.5), 2e-6, |_, offset| offset);
-    assert_eq!(members[0].app().trainer().calls, 4);
+    assert_eq!(members[0].app().trainer().calls, 501);
 
     let spoilers: [fn(&mut Adder); 3] = [
         |trainer| trainer.script = vec![Training::Failed],

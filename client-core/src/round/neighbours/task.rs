@@ -166,7 +166,9 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             return Err(Stop::Busy);
         }
         let Effort::Surveying(survey) = &mut round.work.effort else {
-            if !spent && !self.has_pads(round)? {
+            if self.app.is_busy() {
+                return Err(Stop::Busy);
+            } else if !spent && !self.has_pads(round)? {
                 self.precompute(round, scratch)?;
             }
             return Ok(false);

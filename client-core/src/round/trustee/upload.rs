@@ -175,7 +175,9 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
                 return Ok(None);
             }
             Update::Zeros => [0; _],
-            Update::Unready if !self.app.prepare(announcement) => return Ok(Some(Progress::Wait)),
+            Update::Unready if !self.app.prepare(announcement) => {
+                return Ok(Some(if self.app.is_busy() { Progress::Busy } else { Progress::Wait }));
+            }
             Update::Unready => {
                 upload.update = match (self.app.weight(), noise) {
                     (0, None) => return Err(Reason::NoWeight),

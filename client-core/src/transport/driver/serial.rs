@@ -54,6 +54,12 @@ impl<'a, P: Read + ReadReady + Write, D: DelayNs, R: CryptoRng> Driver<'a, P, D,
         result
     }
 
+    /// Ends the connection and wipes the buffer, which in mid-step can hold secrets. The next call of
+    /// [`advance`](Self::advance) connects again.
+    pub fn disconnect(&mut self) {
+        self.talk.end();
+    }
+
     /// Sleeps on the driver's delay, for a device with no deeper way to.
     pub fn sleep(&mut self, ms: u32) {
         self.delay.delay_ms(ms);

@@ -45,6 +45,13 @@ impl<'a, S: Socket, R: CryptoRng> TcpDriver<'a, S, R> {
         result
     }
 
+    /// Ends the connection and wipes the buffer, which in mid-step can hold secrets. The next call of
+    /// [`advance`](Self::advance) connects again.
+    pub fn disconnect(&mut self) {
+        self.talk.end();
+        self.socket.close();
+    }
+
     #[inline(never)]
     fn carry_out(&mut self, turn: Turn) -> Result<Event, TcpError> {
         let Self { socket, stream, talk } = self;

@@ -261,6 +261,10 @@ impl<F: NorFlash, C: Participant> Stored for Mirrored<'_, F, C> {
         }
     }
 
+    fn retry_pages(&mut self) {
+        self.copy.marks.iter().for_each(|mark| mark.update(|mark| mark & UNREADABLE));
+    }
+
     async fn commit(&mut self) -> Result<(), Error> {
         let Self { flash, copy, sound, .. } = self;
         if !core::mem::take(sound) {
@@ -296,10 +300,20 @@ async fn write(flash: &mut impl NorFlash, offset: u32, bytes: &[Cell<u8>]) -> Re
 
 async fn erase(flash: &mut impl NorFlash, offset: u32, len: u32) -> Result<(), Error> {
     flash.erase(offset, offset + len).await.map_err(Error::flash)?;
-    for offset in (offset..offset + len).step_by(ALIGN) {
-        expect(flash, offset, &[0xff; ALIGN]).await?;
+    match is_filled(flash, offset..offset + len, 0xff).await {
+        true => Ok(()),
+        false if is_filled(flash, offset..offset + len, 0).await => Err(Error::ErasesToZero),
+        false => Err(Error::Flash),
     }
-    Ok(())
+}
+
+async fn is_filled(flash: &mut impl NorFlash, offsets: Range<u32>, byte: u8) -> bool {
+    for offset in offsets.step_by(ALIGN) {
+        if expect(flash, offset, &[byte; ALIGN]).await.is_err() {
+            return false;
+        }
+    }
+    true
 }
 
 /// Reads back: a worn or protected page can fail without a word.

@@ -3,7 +3,8 @@
 //!
 //! Reads are dropped when they time out, so they must be safe to cancel, as those of `embassy-net`
 //! and of Embassy's buffered UARTs are. A call of `advance` may be dropped too: at worst the driver
-//! then reconnects, or a [`Mirror`] asks for a new start.
+//! then reconnects, or a [`Mirror`] asks for a new start. But its timeouts start again, so if every call
+//! is dropped within two seconds, only the socket's own timeout can notice a dead connection.
 //!
 //! ```no_run
 //! use ringsum_client::driver::asynch::{Mirror, Socket, TcpDriver, mirror_len};

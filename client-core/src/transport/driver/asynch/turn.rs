@@ -24,6 +24,9 @@ pub(super) trait Stored {
 
     /// Returns once all that the client has written is on flash.
     async fn commit(&mut self) -> Result<(), crate::Error>;
+
+    /// The client has found no page to go on with.
+    fn retry_pages(&mut self) {}
 }
 
 impl<P: Participant> Stored for P {
@@ -55,6 +58,9 @@ pub(super) async fn take(
     .await;
     let turn = client.lend(|client| talk.turn(client));
     talk.after(client.commit()).await?;
+    if let Err(Error::Client(crate::Error::Flash)) = turn {
+        client.retry_pages();
+    }
     turn
 }
 
