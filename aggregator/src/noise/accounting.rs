@@ -28,6 +28,16 @@ impl Rho {
         is_sound.then(|| Self((0..63).rev().fold(0, grow)))
     }
 
+    /// Its fixed-point form, to store.
+    pub fn to_bits(self) -> u64 {
+        self.0
+    }
+
+    /// The inverse of [`Self::to_bits`].
+    pub fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
+
     /// The cost of both.
     #[must_use]
     pub fn plus(self, other: Self) -> Self {

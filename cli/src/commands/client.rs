@@ -1,5 +1,6 @@
 //! `ringsum client`.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -9,6 +10,7 @@ use indicatif::{HumanBytes, MultiProgress, ProgressBar};
 use ringsum_aggregator::Phase;
 use serde::Serialize;
 
+use super::round::metrics;
 use super::signals::StopSignals;
 use crate::client::{self, Event, Files, HostOptions, LinkError, Recipe, Setup, Turn, Worker};
 use crate::files::Output;
@@ -120,6 +122,8 @@ struct Report {
     clipped: u64,
     upload_bytes: u64,
     download_bytes: u64,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    metrics: BTreeMap<String, f64>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
@@ -143,7 +147,9 @@ async fn rounds(args: &Args, worker: &mut Worker, screen: &MultiProgress) -> any
                 continue;
             }
             Turn::Delivered { round, clipped } => {
-                eprintln!("round {round}: done");
+                report.metrics = worker.metrics();
+                let shown = metrics(&report.metrics).map(|metrics| format!(", {metrics}"));
+                eprintln!("round {round}: done{}", shown.unwrap_or_default());
                 report.clipped += clipped;
                 report.delivered += 1;
                 (round, None)

@@ -1,6 +1,6 @@
 //! A [`Supplier`] as the protocol's application, with the checks that every update must pass.
 
-use std::path::Path;
+use std::{collections::BTreeMap, path::Path};
 
 use anyhow::anyhow;
 use ringsum_client::{Announcement, Application, Attachment, Clause, Reason};
@@ -50,6 +50,8 @@ pub(crate) struct Source {
     update: Update,
     stage: Stage,
     failure: Option<Failure>,
+    /// In a round whose result the server cannot see, its metrics.
+    hidden: Option<BTreeMap<String, f64>>,
 }
 
 impl Source {
@@ -70,7 +72,7 @@ impl Source {
             Ok(()) => {}
         }
         let (update, stage) = (Update::pending(""), Stage::Announced);
-        Ok(Self { supplier, clamp, history, warn, update, stage, failure: None })
+        Ok(Self { supplier, clamp, history, warn, update, stage, failure: None, hidden: None })
     }
 
     /// Why the round in hand cannot go on, if it cannot.
@@ -86,6 +88,11 @@ impl Source {
     /// Whether this run has made an update that may leave.
     pub fn has_update(&self) -> bool {
         self.stage == Stage::Noted
+    }
+
+    /// The last result's metrics, if the server could not see them.
+    pub fn hidden_metrics(&self) -> Option<&BTreeMap<String, f64>> {
+        self.hidden.as_ref()
     }
 
     /// Gives the user a warning.
@@ -169,8 +176,9 @@ impl Source {
 }
 
 impl Application for Source {
-    fn begin(&mut self, _: &Announcement) {
+    fn begin(&mut self, round: &Announcement) {
         drop(self.finish());
+        self.hidden = round.terms().output.map(|_| BTreeMap::new());
         match self.supplier.update() {
             Ok(update) => self.update = update,
             Err(cause) => self.failure = Some(cause.into()),
@@ -246,6 +254,11 @@ impl Application for Source {
             }
         };
         result.warnings().iter().for_each(|warning| (self.warn)(warning));
+        // What the operator would have been told.
+        if let Some(metrics) = &mut self.hidden {
+            metrics.clone_from(&result.summary().metrics);
+            result.summary().warnings.iter().for_each(|warning| (self.warn)(warning));
+        }
         self.failure =
             self.supplier.save(result).err().map(|cause| Failure { reason: None, cause });
         self.failure.is_none()

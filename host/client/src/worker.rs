@@ -1,6 +1,7 @@
 //! `ringsum client` without its printing: rounds one after another, with the state on disk.
 
 use std::{
+    collections::BTreeMap,
     fs::File,
     io::Read,
     path::{Path, PathBuf},
@@ -123,6 +124,13 @@ impl Worker {
                 }
             }
         }
+    }
+
+    /// The metrics of the last result that was saved, if its round had an output client. Otherwise
+    /// they are the operator's to read.
+    pub fn metrics(&self) -> BTreeMap<String, f64> {
+        let Keyed::ByNeighbours(host) = &self.client else { return BTreeMap::new() };
+        host.app().hidden_metrics().cloned().unwrap_or_default()
     }
 
     /// The bytes that have crossed the socket.

@@ -1,6 +1,6 @@
 //! A round with noise, as its operator asks for it and is told of it.
 
-use ringsum_aggregator::Plan;
+use ringsum_aggregator::{Plan, Rho};
 use serde::{Deserialize, Serialize};
 
 use crate::{error::Error, options::RoundOptions};
@@ -49,8 +49,11 @@ pub struct Privacy {
 impl Privacy {
     /// That of `rounds` such rounds with `roster` updates each, if the plan has noise.
     pub fn new(plan: &Plan, delta: Option<f64>, rounds: u64, roster: u64) -> Option<Self> {
-        let (rho, delta) = (plan.cost()?.times(rounds), delta.unwrap_or(DELTA));
-        let noise_deviation = plan.sum_deviation()? / roster.max(1) as f64;
-        Some(Self { epsilon: rho.epsilon(delta), delta, rho: rho.get(), noise_deviation })
+        let deviation = plan.sum_deviation()? / roster.max(1) as f64;
+        Some(Self::of(plan.cost()?.times(rounds), delta.unwrap_or(DELTA), deviation))
+    }
+
+    pub(crate) fn of(rho: Rho, delta: f64, noise_deviation: f64) -> Self {
+        Self { epsilon: rho.epsilon(delta), delta, rho: rho.get(), noise_deviation }
     }
 }

@@ -83,14 +83,34 @@ pub struct Findings {
 /// Goes through a round's sums once.
 pub fn survey(round: &impl Lend) -> Result<Findings, Error> {
     let (terms, total_weight) = open(round)?;
-    let mut survey = Survey::new(terms.clone(), total_weight);
-    read(round, |sums| survey.push(sums))?;
-    let mut summary = survey.finish().map_err(conflict)?;
-    let error_bound = round.lend(|round, _| Ok(terms.error_bound(round.plan(), total_weight)))?;
-    summary
-        .warnings
-        .extend(terms.missed_error(error_bound).into_iter().chain(terms.note_on_types()));
+    let mut summary = if terms.types_matter() {
+        let (aggregate, _) = collect(round)?;
+        let mut summary = aggregate.summary().clone();
+        summary.warnings.extend_from_slice(aggregate.warnings());
+        summary
+    } else {
+        let mut survey = Survey::new(terms.clone(), total_weight);
+        read(round, |sums| survey.push(sums))?;
+        let mut summary = survey.finish().map_err(conflict)?;
+        summary.warnings.extend(terms.note_on_types());
+        summary
+    };
+    let (error_bound, capped) = round.lend(|round, _| {
+        Ok((terms.error_bound(round.plan(), total_weight), capped_weights(round, total_weight)))
+    })?;
+    summary.warnings.extend(terms.missed_error(error_bound).into_iter().chain(capped));
     Ok(Findings { summary, error_bound })
+}
+
+/// Under trustee a weight that is too large is clamped, which shows only if all of them were.
+fn capped_weights(round: &Round, total_weight: u64) -> Option<String> {
+    let most = round.announcement().max_weight();
+    let roster = || round.status().clients.iter().filter(|client| client.on_roster).count() as u64;
+    let is_capped =
+        round.plan().trustees() > 0 && most > 1 && total_weight == roster() * u64::from(most);
+    is_capped.then(|| {
+        format!("every weight is {most}, the limit, so some were probably clamped; a larger --max-weight keeps them")
+    })
 }
 
 fn open(round: &impl Lend) -> Result<(Arc<Terms>, u64), Error> {

@@ -161,6 +161,17 @@ impl RoundRequest {
             warnings = Review::of_model(&terms, &tensors);
             model = tensors.into_parts().1;
         }
+        let has_trainers = !model.is_empty() || !self.metrics.is_empty();
+        if planned.plan.trustees() > 0
+            && !terms.noise()
+            && has_trainers
+            && self.max_weight.is_none()
+        {
+            let clamped =
+                "under trustee a client's weight is clamped to 1 without a word to the server";
+            warnings
+                .push(format!("{clamped}; give --max-weight, or --max-weight 1 if that is meant"));
+        }
         let mut spec = Spec::new(number, planned.plan, self.layout.digest());
         planned.clauses.iter().try_for_each(|clause| spec.add_clause(clause)).map_err(invalid)?;
         spec.layout = terms.description().to_bytes();

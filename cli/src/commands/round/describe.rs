@@ -1,5 +1,6 @@
 //! A round's status in words.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use ringsum_aggregator::Phase;
@@ -24,15 +25,21 @@ pub fn time_left(status: &RoundStatus) -> String {
 }
 
 /// The metrics, to six digits, if there are any.
-pub fn metrics(status: &RoundStatus) -> Option<String> {
+pub fn metrics(means: &BTreeMap<String, f64>) -> Option<String> {
     let shown = |(name, mean): (&String, &f64)| {
         format!("{name} {}", format!("{mean:.5e}").parse().unwrap_or(*mean))
     };
-    let all: Vec<String> = status.metrics.iter().map(shown).collect();
+    let all: Vec<String> = means.iter().map(shown).collect();
     (!all.is_empty()).then(|| all.join(", "))
 }
 
-pub fn describe(status: &RoundStatus, everyone: bool, out: &mut impl Write) -> io::Result<()> {
+/// With `saved`, the error bound is that of a file.
+pub fn describe(
+    status: &RoundStatus,
+    everyone: bool,
+    saved: bool,
+    out: &mut impl Write,
+) -> io::Result<()> {
     let RoundStatus { round, phase, answered, lost, seats, .. } = status;
     write!(out, "round {round}: {phase}")?;
     match (phase, &status.abort) {
@@ -42,7 +49,11 @@ pub fn describe(status: &RoundStatus, everyone: bool, out: &mut impl Write) -> i
             write!(out, ", the {result} of {} updates from {seats} seats", status.roster.len())?;
             match status.error_bound {
                 _ if status.deleted => writeln!(out, ", since deleted")?,
-                Some(bound) => writeln!(out, ", with an error bound of {bound:.1e}")?,
+                Some(bound) if saved => writeln!(out, ", with an error bound of {bound:.1e}")?,
+                Some(bound) => writeln!(
+                    out,
+                    ", with an error bound of {bound:.1e} before the rounding to its types"
+                )?,
                 None => writeln!(out)?,
             }
         }
@@ -59,7 +70,7 @@ pub fn describe(status: &RoundStatus, everyone: bool, out: &mut impl Write) -> i
             "  ε = {epsilon:.3} at δ = {delta:e} for this round, with noise of σ = {noise:.2e} on the mean"
         )?;
     }
-    if let Some(metrics) = metrics(status) {
+    if let Some(metrics) = metrics(&status.metrics) {
         writeln!(out, "  {metrics}")?;
     }
     if status.colluders > 0 && status.trustees.is_empty() && (everyone || !phase.is_over()) {

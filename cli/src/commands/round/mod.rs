@@ -14,6 +14,7 @@ use anyhow::bail;
 use super::target::Target;
 use crate::files::Output;
 use describe::describe;
+pub(super) use describe::metrics;
 use follow::{follow, save, warn};
 use open::Open;
 
@@ -73,7 +74,7 @@ enum Action {
         /// The round's number [default: the newest]
         round: Option<u64>,
     },
-    /// Delete a round's result from the server; its status stays
+    /// Delete a round's result from the server; its status stays, but for what the result showed
     Delete {
         /// The round's number
         round: u64,
@@ -87,6 +88,10 @@ enum Action {
 }
 
 pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
+    let saved = match &action {
+        Action::Open(open) => open.out.is_some(),
+        other => matches!(other, Action::Result { .. }),
+    };
     let (status, everyone, must_succeed) = match action {
         Action::Open(open) => match open.run(&target, json)? {
             Some(status) => (status, false, true),
@@ -112,7 +117,7 @@ pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
     if json {
         writeln!(io::stdout(), "{}", serde_json::to_string(&status)?)?;
     } else {
-        describe(&status, everyone, &mut io::stdout().lock())?;
+        describe(&status, everyone, saved, &mut io::stdout().lock())?;
     }
     match status.abort {
         Some(reason) if must_succeed => bail!("round {} was aborted: {reason}", status.round),

@@ -28,7 +28,7 @@ pub struct Open {
     wait: bool,
     /// Follow the round, and save its result here
     #[arg(long, value_name = "FILE")]
-    out: Option<PathBuf>,
+    pub out: Option<PathBuf>,
     /// The round's number, to pass those that clients saw before a backup was restored
     #[arg(long, value_name = "N")]
     number: Option<u64>,

@@ -18,7 +18,7 @@ use crate::update::setting;
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Training", about = None, long_about = None)]
 pub struct TrainingArgs {
-    /// Run N rounds, each result being the next model; after an interruption, the same command goes on
+    /// Run N rounds, each result being the next model; with --out, the same command goes on after an interruption
     #[arg(long, value_name = "N", requires = "model", conflicts_with_all = ["sum", "like", "values"])]
     #[arg(value_parser = clap::value_parser!(u64).range(1..))]
     pub rounds: Option<u64>,
@@ -53,7 +53,7 @@ struct Report {
     #[serde(flatten)]
     last: Option<RoundStatus>,
     rounds: Vec<Brief>,
-    /// With noise, the ε of all the rounds that are done.
+    /// With noise, the ε of every round that was opened.
     #[serde(skip_serializing_if = "Option::is_none")]
     total_epsilon: Option<f64>,
 }
@@ -70,6 +70,11 @@ struct Brief {
 
 pub fn train(training: Training, target: &Target, json: bool) -> anyhow::Result<()> {
     let (watch, rounds, out) = (Watch::new()?, training.rounds, training.out.clone());
+    if out.is_none() {
+        eprintln!(
+            "warning: without --out nothing is saved here, and an interrupted run begins anew"
+        );
+    }
     let (mut done, mut report) = (0, Report::default());
     let ended = training.run(&connect(target), |event| {
         match event {
@@ -113,7 +118,7 @@ pub fn train(training: Training, target: &Target, json: bool) -> anyhow::Result<
         warn(status);
         report.last = Some(*status.clone());
         if !json {
-            describe(status, false, &mut io::stdout().lock())?;
+            describe(status, false, false, &mut io::stdout().lock())?;
         }
     }
     if json && matches!(ended, Ok(_) | Err(TrainingError::Aborted(_))) {
@@ -133,7 +138,7 @@ fn line(status: &RoundStatus, count: u64, rounds: u64, privacy: Option<Privacy>)
     let mut line =
         format!("round {} ({count}/{rounds}): {} updates", status.round, status.roster.len());
     line.extend(status.total_weight.map(|weight| format!(", weight {weight}")));
-    line.extend(metrics(status).map(|metrics| format!(", {metrics}")));
+    line.extend(metrics(&status.metrics).map(|metrics| format!(", {metrics}")));
     line.extend(privacy.map(|spent| format!(", ε {:.3} so far", spent.epsilon)));
     // Each warning is printed only once, so this shows the rounds that it holds for.
     if !status.warnings.is_empty() {

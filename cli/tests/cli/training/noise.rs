@@ -96,6 +96,23 @@ fn a_training_tells_the_epsilon_of_all_its_rounds() {
 }
 
 #[test]
+fn a_resumed_training_counts_what_its_earlier_runs_cost() {
+    let trusted = Trusted::new(3, 1);
+    let served = &trusted.served;
+    let line = "round open --model mean.npy --deltas --policy trustee --rounds 1";
+    let mut operator = served.spawn(&format!("{line} --out a.npy --dp-clip 1 --dp-noise 1"));
+    operator.await_log("(1/1)");
+    served.run("round abort");
+    operator.fail("was aborted");
+    let _clients = served.clients(0..3, "client-#.npy --rounds 0");
+    let report = served.json(&format!("{line} --out a.npy --dp-clip 1 --dp-noise 0.5"));
+    // ρ = 1/2 + 2, as for five rounds of the first kind.
+    let plan = served
+        .json("plan --clients 3 --values 9 --policy trustee --dp-clip 1 --dp-noise 1 --rounds 5");
+    assert_eq!(report["total_epsilon"], plan["epsilon"]);
+}
+
+#[test]
 fn plan_gives_epsilon_and_the_noise_on_the_mean() {
     let scratch = Scratch::new();
     let line =

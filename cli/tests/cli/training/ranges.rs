@@ -3,9 +3,10 @@
 use ringsum::files::Tensors;
 use serde_json::json;
 
-use super::checkpoint::{THREE, assert_averaged, first_model, train};
+use super::checkpoint::{THREE, assert_averaged, checkpoint, first_model, train};
 use crate::scratch::Scratch;
 use crate::server::served::Served;
+use crate::server::trusted::Trusted;
 
 const DELTAS: &str = "--model start.safetensors --deltas --clip 0.1 --clip *.running_var=50";
 
@@ -104,6 +105,40 @@ fn one_clients_clipping_reaches_the_operator_as_a_private_sum() {
     served.restart();
     assert!(served.run("round result --out again.safetensors").1.contains(warning));
     assert_eq!(served.tensors("again.safetensors"), served.tensors("out.safetensors"));
+}
+
+#[test]
+fn a_change_that_bf16_rounds_away_is_told() {
+    let served = Served::new(3);
+    // One client moves by one step of bf16, and the mean by a third of one.
+    for (file, head) in
+        [("0.safetensors", 1.0), ("1.safetensors", 1.0), ("2.safetensors", 1.0078125)]
+    {
+        served.put(file, &checkpoint(|name, _| if name == "head.weight" { head } else { 1.0 }));
+    }
+    let _clients = served.clients(0..3, "#.safetensors");
+    let warning = "tensor \"head.weight\": rounding to bf16 moves it by up to 2.6e-3";
+    let (stdout, stderr) = served.run("round open --model 0.safetensors --deltas --wait");
+    assert!(stderr.contains(&format!("{warning}, while its largest change is 2.6e-3")), "{stderr}");
+    assert!(stdout.contains("before the rounding to its types"));
+    let (_, stderr) = served.run(&format!("simulate {THREE} --error 1e-4 -o out.safetensors"));
+    assert!(stderr.contains(&format!("{warning}, above the --error of 1e-4")), "{stderr}");
+}
+
+#[test]
+fn under_trustees_the_operator_is_told_what_shows_of_clamping() {
+    let trusted = Trusted::new(3, 1);
+    let served = &trusted.served;
+    served.write_integers("wide.npy", [1000, 5]);
+    let _clients = served.clients(0..3, "wide.npy --weight 50 --rounds 0");
+    let line = "round open --model wide.npy --policy trustee --wait";
+    let (_, stderr) = served.run(&format!("{line} --bits 8 --max-weight 10"));
+    assert!(
+        stderr.contains("reaches the limit of 8 bits") && stderr.contains("every weight is 10"),
+        "{stderr}"
+    );
+    assert!(served.run(line).1.contains("give --max-weight"));
+    assert!(!served.run(&format!("{line} --max-weight 99")).1.contains("warning"));
 }
 
 #[test]

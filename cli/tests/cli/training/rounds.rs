@@ -114,13 +114,35 @@ fn twenty_rounds_stay_within_their_bound_of_fedavg() {
 
 #[test]
 fn a_standing_cohort_is_founded_once() {
-    Fleet::new(Served::new(3)).assert_trains(3, "--policy strict --standing found --finish key");
+    let fleet = Fleet::new(Served::new(3));
+    fleet.served.await_metric("ringsum_online_clients 3");
+    fleet.assert_trains(3, "--policy strict --standing found --sample 3 --finish key");
 }
 
 #[test]
 fn a_training_runs_under_trustees_too() {
     let trusted = Trusted::new(3, 2);
     Fleet::new(trusted.served).assert_trains(4, "--policy trustee");
+}
+
+#[test]
+fn another_round_with_the_same_model_is_not_taken_for_the_trainings() {
+    let fleet = Fleet::new(Served::new(3));
+    let line = format!("{LOOP} --rounds 1 --out out.safetensors");
+    let mut operator = fleet.served.spawn(&line);
+    operator.await_log("round 1 (1/1)");
+    operator.kill();
+    let expected = fleet.train(1);
+    fleet.served.run("round status --wait");
+    fleet.served.run("round open --model start.safetensors --sum --max-weight 500");
+    fleet.train(2);
+    fleet.served.run("round status --wait");
+    assert!(fleet.served.run(&line).0.starts_with("round 1 (1/1)"));
+    assert_averaged(&fleet.served.tensors("out.safetensors"), &expected.mean, BOUND);
+    fleet
+        .served
+        .spawn(&format!("{LOOP} --rounds 2 --output-client c-0"))
+        .fail("nor --output-client");
 }
 
 #[test]

@@ -94,6 +94,22 @@ fn a_client_that_restarts_after_its_upload_fetches_the_model_again_for_the_resul
 }
 
 #[test]
+fn with_an_output_client_the_clients_get_the_metrics_and_the_warnings() {
+    let served = Served::new(3);
+    let report = r#"{"metrics": {"loss": 0.5}}"#;
+    let mut fleet =
+        [0, 1, 2].map(|client| reporter(&served, client, "--out out-#.npy --json", report));
+    let status = served
+        .json("round open --like mean.npy --output-client c-0 --metrics loss --clip 0.01 --wait");
+    assert_eq!(status["metrics"], json!({}));
+    assert_eq!(serde_json::from_str::<Value>(&fleet[1].succeed()).unwrap()["metrics"]["loss"], 0.5);
+    assert!(
+        fleet[1].log().contains("done, loss 0.5")
+            && fleet[1].log().contains("clients had values clipped")
+    );
+}
+
+#[test]
 fn settings_and_metrics_that_cannot_travel_are_refused() {
     let served = Served::new(3);
     for (options, expected) in [

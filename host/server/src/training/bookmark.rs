@@ -13,14 +13,17 @@ pub(super) struct Place {
     pub model: String,
     /// How many rounds are done.
     pub done: u64,
-    /// The next round has a number above this.
-    pub after: u64,
+    /// The round that was opened last, and whether its result has yet to be saved.
+    pub round: u64,
+    pub pending: bool,
+    /// The bits of the `Rho` of every round that was opened, unless one had no noise.
+    pub spent: Option<u64>,
 }
 
 impl Place {
     fn check(&self) -> String {
-        let Self { first, model, done, after } = self;
-        hex::encode(&model_digest(format!("{first} {model} {done} {after}").as_bytes())[..8])
+        let json = serde_json::to_vec(self).expect("text and numbers always serialise");
+        hex::encode(&model_digest(&json)[..8])
     }
 }
 

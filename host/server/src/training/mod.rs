@@ -4,7 +4,7 @@ mod bookmark;
 
 use std::{io::Read, ops::ControlFlow};
 
-use ringsum_aggregator::Phase;
+use ringsum_aggregator::{Phase, Rho};
 use ringsum_client::internals::keys::model_digest;
 use ringsum_tensors::files::{FileError, Format, Layout, Output, Problem, Tensors};
 
@@ -47,7 +47,8 @@ pub enum Event<'a> {
         status: &'a RoundStatus,
         /// Its result.
         model: &'a Tensors,
-        /// With noise, the loss of `count` rounds like this one.
+        /// With noise, the loss of every round that was opened, in earlier runs too. There is none if
+        /// one of them had no noise.
         privacy: Option<Privacy>,
     },
 }
@@ -79,54 +80,66 @@ impl Training {
         connect: Connect,
         mut observe: impl FnMut(Event) -> ControlFlow<()>,
     ) -> Result<Tensors, TrainingError> {
-        if self.rounds == 0 || self.request.options.sum {
-            return Err(TrainingError::Invalid(
-                "--rounds needs at least one round, and no --sum".into(),
-            ));
+        if self.rounds == 0 || self.request.options.sum || self.request.output_client.is_some() {
+            let needs = "--rounds needs at least one round, and neither --sum nor --output-client";
+            return Err(TrainingError::Invalid(needs.into()));
         }
         let (first, bookmark) = (digest(&self.model), self.out.as_ref().map(Bookmark::beside));
         let mut tell = |event: Event| observe(event).continue_value().ok_or(TrainingError::Stopped);
         let note = |place: &Place| bookmark.iter().try_for_each(|bookmark| bookmark.write(place));
 
         let found = bookmark.as_ref().map(Bookmark::read).transpose()?.flatten();
-        let (mut place, mut open) = match found.filter(|place| place.first == first) {
-            Some(place) => {
-                let open = self.resume(&connect()?, &place)?;
+        let mut place = match found.filter(|place| place.first == first) {
+            Some(mut place) => {
+                self.resume(&connect()?, &mut place)?;
                 tell(Event::Resumed(place.done))?;
-                (place, open)
+                place
             }
-            None => (Place { model: first.clone(), first, done: 0, after: 0 }, None),
+            None => Place {
+                model: first.clone(),
+                first,
+                done: 0,
+                round: 0,
+                pending: false,
+                spent: Some(0),
+            },
         };
         while place.done < self.rounds {
-            let round = match open.take() {
-                Some(round) => round,
-                None => {
-                    let status = connect()?.open(&self.next_request(&place), self.model.data())?;
-                    place.after = status.round - 1;
-                    note(&place)?;
-                    tell(Event::Saw(Sight::Running(&status)))?;
-                    status.round
-                }
-            };
+            if !place.pending {
+                let request = self.next_request(&place);
+                let status = connect()?.open(&request, self.model.data())?;
+                // It counts from now on, since a round may be charged for and then aborted.
+                let cost =
+                    status.epsilon.and_then(|_| request.plan(status.seats).ok()?.plan.cost());
+                place.spent = place
+                    .spent
+                    .zip(cost)
+                    .map(|(spent, cost)| Rho::from_bits(spent).plus(cost).to_bits());
+                (place.round, place.pending) = (status.round, true);
+                note(&place)?;
+                tell(Event::Saw(Sight::Running(&status)))?;
+            }
+            let round = place.round;
             let watch = |sight: Sight| {
                 tell(Event::Saw(sight)).map_or(ControlFlow::Break(()), ControlFlow::Continue)
             };
             let mut status = follow(connect, Some(round), watch)?.ok_or(TrainingError::Stopped)?;
             if status.phase != Phase::Done {
-                bookmark.iter().filter(|_| place.done == 0).try_for_each(Bookmark::remove)?;
+                let is_blank = place.done == 0 && place.spent.is_none();
+                bookmark.iter().filter(|_| is_blank).try_for_each(Bookmark::remove)?;
                 return Err(TrainingError::Aborted(status.into()));
             }
             (self.model, status.error_bound) = connect()?.tensors(round, self.model.layout())?;
             self.out.iter().try_for_each(|out| out.write(&self.model))?;
-            place =
-                Place { model: digest(&self.model), done: place.done + 1, after: round, ..place };
+            (place.model, place.done, place.pending) = (digest(&self.model), place.done + 1, false);
             note(&place)?;
-            let planned = status.epsilon.and_then(|_| self.request.plan(status.seats).ok());
-            let privacy =
-                planned.and_then(|planned| planned.privacy(place.done, 1)).map(|privacy| Privacy {
-                    noise_deviation: status.noise_deviation.unwrap_or_default(),
-                    ..privacy
-                });
+            let privacy = place.spent.zip(status.delta).map(|(spent, delta)| {
+                Privacy::of(
+                    Rho::from_bits(spent),
+                    delta,
+                    status.noise_deviation.unwrap_or_default(),
+                )
+            });
             tell(Event::Done { count: place.done, status: &status, model: &self.model, privacy })?;
         }
         bookmark.iter().try_for_each(Bookmark::remove)?;
@@ -136,29 +149,30 @@ impl Training {
     fn next_request(&self, place: &Place) -> RoundRequest {
         let mut request =
             RoundRequest { layout: self.model.layout().clone(), ..self.request.clone() };
-        request.number = request.number.filter(|&number| number > place.after);
-        if place.done > 0 {
-            request.standing = request.standing.map(|_| StandingRole::Resume);
+        request.number = request.number.filter(|&number| number > place.round);
+        if place.done > 0 && request.standing == Some(StandingRole::Found) {
+            // The cohort has chosen its seats.
+            (request.standing, request.sample) = (Some(StandingRole::Resume), None);
+            (request.clients, request.only) = (None, None);
         }
         request
     }
 
-    /// Takes up an earlier run. Gives the round that it left behind, or else loads its last result.
-    fn resume(&mut self, remote: &Remote, place: &Place) -> Result<Option<u64>, TrainingError> {
-        let newest = match remote.status(None, false) {
-            // There is no round at all.
-            Err(RemoteError::Refused(_)) => None,
-            other => Some(other?),
-        };
-        let is_ours = |status: &RoundStatus| {
-            status.round > place.after && status.model.as_ref() == Some(&place.model)
-        };
-        let usable = |status: &RoundStatus| status.phase != Phase::Aborted && !status.deleted;
-        if let Some(status) =
-            newest.filter(is_ours).filter(usable).filter(|_| place.done < self.rounds)
-        {
-            return Ok(Some(status.round));
+    /// Takes up an earlier run: the round that it left behind, or else its last result.
+    fn resume(&mut self, remote: &Remote, place: &mut Place) -> Result<(), TrainingError> {
+        if place.pending && place.done < self.rounds {
+            let status = match remote.status(Some(place.round), false) {
+                // The server has dropped it.
+                Err(RemoteError::Refused(_)) => None,
+                other => Some(other?),
+            };
+            // Another server, or a restored one, may have a round of that number.
+            let is_ours = |status: &RoundStatus| status.model.as_ref() == Some(&place.model);
+            if status.filter(is_ours).is_some_and(|s| s.phase != Phase::Aborted && !s.deleted) {
+                return Ok(());
+            }
         }
+        place.pending = false;
         if let Some(out) = self.out.as_ref().filter(|_| place.done > 0) {
             let last =
                 Tensors::read(out.path()).ok().and_then(|last| last.cast(self.model.layout()).ok());
@@ -171,7 +185,7 @@ impl Training {
                 .in_file(out.path())
             })?;
         }
-        Ok(None)
+        Ok(())
     }
 }
 

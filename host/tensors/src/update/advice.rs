@@ -10,7 +10,7 @@ const SHOWN: usize = 4;
 pub(super) fn first_few(mut warnings: Vec<String>, what: &str) -> Vec<String> {
     if warnings.len() > SHOWN + 1 {
         let more = warnings.drain(SHOWN..).count();
-        warnings.push(format!("{more} more tensors {what}; a * in --clip NAME=X matches any text"));
+        warnings.push(format!("{more} more tensors {what}"));
     }
     warnings
 }

@@ -56,7 +56,7 @@ impl Aggregate {
         &self.summary
     }
 
-    /// Which tensors are not in their own type.
+    /// Which tensors are not in their own type, or lose too much to it.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
     }

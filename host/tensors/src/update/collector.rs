@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 use tempfile::SpooledTempFile;
 
+use super::advice::first_few;
 use super::aggregate::{Aggregate, Errors};
 use super::spool::{spool, spool_failed};
 use super::survey::Survey;
@@ -242,6 +243,7 @@ impl Collector {
         let Self {
             terms, total_weight, divisor, survey, dtypes, rounding, data, mut warnings, ..
         } = self;
+        warnings.extend(lost_to_types(&terms, &dtypes, &rounding, survey.peaks(), divisor));
         let summary = survey.finish()?;
         let errors = terms.tensors().zip(rounding).map(|((info, part), rounding)| {
             let is_quantised = info.dtype.is_float() && info.values() > 0;
@@ -252,6 +254,30 @@ impl Collector {
         let layout = terms.layout().retyped(&dtypes);
         Ok(Aggregate { errors: errors.collect(), layout, data, total_weight, summary, warnings })
     }
+}
+
+/// The floats that their type rounds by more than the round's `--error`, or by much of their change.
+fn lost_to_types(
+    terms: &Terms,
+    dtypes: &[Dtype],
+    rounding: &[f64],
+    peaks: &[u128],
+    divisor: u64,
+) -> Vec<String> {
+    let floats = terms.tensors().enumerate().filter(|(_, (info, _))| info.dtype.is_float());
+    let lost = floats.filter_map(|(tensor, (info, part))| {
+        let (dtype, moved) = (dtypes[tensor], rounding[tensor]);
+        // Under CKKS, a sum up to half a unit is noise.
+        let is_change = terms.deltas && dtype.width() == 2 && peaks[tensor] as i128 > terms.encoding.unit() / 2;
+        let change = peaks[tensor] as f64 * part.encoding.step() / divisor as f64;
+        let measure = match terms.description.error {
+            Some(error) if moved > error => format!("above the --error of {error:e}"),
+            _ if is_change && 2.0 * moved >= change => format!("while its largest change is {change:.1e}"),
+            _ => return None,
+        };
+        Some(format!("{info}: rounding to {dtype} moves it by up to {moved:.1e}, {measure}; give it a wider type"))
+    });
+    first_few(lost.collect(), "lose as much to their types")
 }
 
 fn base(model: &Option<(Arc<Tensors>, Vec<usize>)>, tensor: usize) -> Option<Tensor<'_>> {

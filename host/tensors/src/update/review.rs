@@ -121,7 +121,7 @@ impl Review {
             }
             clipped.push(counts.clipped);
         }
-        let mut warnings = first_few(beyond, "were clipped");
+        let mut warnings = first_few(beyond, "were clipped; a * in --clip NAME=X matches any text");
         warnings.extend(first_few(below, "have values below the step"));
         Self { clipped, widest, bits: terms.integer_bits(), norm: None, warnings }
     }

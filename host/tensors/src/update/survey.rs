@@ -52,6 +52,11 @@ impl Survey {
         self.seen += sums.len();
     }
 
+    /// The size of each tensor's largest sum so far.
+    pub(super) fn peaks(&self) -> &[u128] {
+        &self.peaks
+    }
+
     pub(super) fn seen(&self) -> usize {
         self.seen
     }
@@ -97,13 +102,22 @@ impl Survey {
         let noise = (terms.encoding.unit() / 2) as f64;
         let (full, rounding) =
             (terms.encoding.limit() as f64 * weight - noise, weight / 2.0 + noise);
+        let bits = terms.integer_bits();
+        let capped = (terms.encoding.unit() << (bits - 1)) as f64 * weight - noise;
         let what = if terms.deltas { "change" } else { "value" };
         let (mut beyond, mut below) = (Vec::new(), Vec::new());
         for (((info, part), &peak), count) in terms.tensors().zip(&self.peaks).zip(counts) {
             let (peak, step) = (peak as f64, part.encoding.step());
             let (clip, about) = (number(part.encoding.clip()), about(info));
             match *count {
-                _ if !info.dtype.is_float() || info.values() == 0 => {}
+                _ if info.values() == 0 => {}
+                // A client that clamps sends just this, which no other can but as its least value.
+                _ if !info.dtype.is_float() => beyond.extend((peak >= capped).then(|| {
+                    format!(
+                        "{about}the result reaches the limit of {bits} bits, so integers were probably \
+                         clamped; more --bits keep them"
+                    )
+                })),
                 Some(count) if count > 0.0 => {
                     summary.clipped.insert(info.name.clone(), count);
                     beyond.push(format!("{about}clients had {what}s clipped to ±{clip}; {}", widen(info, None)));
@@ -125,7 +139,9 @@ impl Survey {
                 _ => {}
             }
         }
-        summary.warnings.extend(first_few(beyond, "were clipped"));
+        summary
+            .warnings
+            .extend(first_few(beyond, "were clipped; a * in --clip NAME=X matches any text"));
         summary.warnings.extend(first_few(below, "are near or below the step"));
     }
 }

@@ -151,6 +151,14 @@ impl Terms {
         ))
     }
 
+    /// Whether the rounding to a tensor's type may deserve a warning, which only a
+    /// [`Collector`](super::Collector) can give.
+    pub fn types_matter(&self) -> bool {
+        let is_short = |info: &TensorInfo| info.dtype.is_float() && info.dtype.width() == 2;
+        self.description.error.is_some()
+            || (self.deltas && self.layout().tensors().iter().any(is_short))
+    }
+
     /// That integers come back as floats, or unchanged, if they do.
     pub fn note_on_types(&self) -> Option<String> {
         let Description { layout, sum, keep_types, .. } = &self.description;

@@ -8,7 +8,7 @@
 use std::io::{Read, Seek};
 
 use super::layout::Layout;
-use super::problem::Problem;
+use super::problem::{Problem, quote};
 use super::tensors::Tensors;
 
 mod decode;
@@ -82,5 +82,12 @@ fn scan(
     let total = last.filter(|label| label.eq_ignore_ascii_case("total")).map(|label| {
         format!("its last row is labelled {label}, and is averaged like the others; if it is a sum, remove it")
     });
-    Ok((layout, data, doubt.or(guess).or(total)))
+    let title = match layout.header() {
+        [only] if only.contains(' ') && layout.rows().is_none() => Some(format!(
+            "{} is taken as the name of its column; if it is a title, begin it with `# `",
+            quote(only)
+        )),
+        _ => None,
+    };
+    Ok((layout, data, doubt.or(guess).or(total).or(title)))
 }

@@ -67,6 +67,7 @@ fn single_columns_and_rows() {
     assert_table("0,5\n-1,25\n1234,5\n0,003\n", &[], 1, &VALUES);
     assert_table("0.5,-1.25,1234.5,0.003", &[], 4, &VALUES);
     assert_table("w\n1,5\n2\n", &["w"], 1, &[1.5, 2.0]);
+    assert!(read("Round 3\n1.5\n").unwrap().warning().unwrap().contains("if it is a title"));
     assert_table("sep=;\n1,5\n", &[], 1, &[1.5]);
     assert_table("sep=,\n1,5\n", &[], 2, &[1.0, 5.0]);
     assert_table("1,2,3\n4,5,6\n", &[], 3, &[1.0, 2.0, 3.0, 4.0, 5.0, 6.0]);
