@@ -56,6 +56,11 @@ fn task(args: &[&str]) -> Result<()> {
 
 /// Hands a task to the rig. It is a program apart because it links the whole product.
 fn rig(args: &[&str]) -> Result<()> {
-    run(cargo().args(["build", "--locked", "--workspace", "--bin", "rig", "--bin", "ringsum"]))?;
+    build_programs()?;
     run(Command::new(target_dir().join("debug/rig")).args(args))
+}
+
+/// Builds `ringsum` and the rig, with the features that the tests build them with.
+fn build_programs() -> Result<()> {
+    run(cargo().args(["build", "--locked", "--workspace", "--bin", "rig", "--bin", "ringsum"]))
 }

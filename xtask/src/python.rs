@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use xtask::cortex_m::{Image, Toolchain};
-use xtask::{cargo, output, root, run, setup, target_dir};
+use xtask::{output, root, run, setup, target_dir};
 
 const PACKAGE: &str = "bindings/python";
 
@@ -70,15 +70,7 @@ impl Python {
 
     /// Checks the stubs against the wheel, and runs pytest with these arguments.
     pub fn test(&self, toolchain: &Toolchain, args: &[&str]) -> Result<()> {
-        run(cargo().args([
-            "build",
-            "--locked",
-            "--workspace",
-            "--bin",
-            "rig",
-            "--bin",
-            "ringsum",
-        ]))?;
+        crate::build_programs()?;
         let (board, programs) =
             (toolchain.build(Image::MICROBIT_QEMU)?, target_dir().join("debug"));
         self.install("dev")?;

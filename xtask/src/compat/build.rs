@@ -21,15 +21,7 @@ pub struct Programs {
 impl Programs {
     /// Builds the checkout, and the rig, which has the boards' samples.
     pub fn today(toolchain: &Toolchain) -> Result<Self> {
-        run(cargo().args([
-            "build",
-            "--locked",
-            "--workspace",
-            "--bin",
-            "rig",
-            "--bin",
-            "ringsum",
-        ]))?;
+        crate::build_programs()?;
         let images =
             IMAGES.into_iter().map(|image| toolchain.build(image)).collect::<Result<_>>()?;
         Ok(Self { ringsum: target_dir().join("debug/ringsum"), images })
