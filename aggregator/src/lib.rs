@@ -39,6 +39,7 @@ pub use tally::{Tallied, Tally};
 /// For this project's own server and benchmarks. Not part of the stable interface.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::round::replica::{Considered, Delivery, Place};
     pub use crate::tally::{Cut, PartialSum};
 }
 

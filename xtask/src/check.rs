@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use xtask::cortex_m::Toolchain;
 use xtask::{cargo, root, run, setup};
 
+use crate::cluster::Services;
 use crate::python::Python;
 
 /// The workspaces beside the main one that build for the host.
@@ -21,6 +22,7 @@ pub fn all() -> Result<()> {
     setup::c_tools()?;
     let toolchain = Toolchain::set_up()?;
     let python = Python::set_up()?;
+    let services = Services::set_up()?;
 
     step("format", || {
         let mut workspaces = [".", "firmware-example", HEADER].into_iter().chain(side_workspaces());
@@ -36,6 +38,7 @@ pub fn all() -> Result<()> {
     step("ringsum.h", || run(cargo_in(HEADER).args(["run", "--locked", "--", "--check"])))?;
     step("Clippy for Cortex-M", || toolchain.lint())?;
     step("tests", || run(cargo().args(["test", "--locked", "--workspace"])))?;
+    step("several nodes", || services.lint().and_then(|()| services.test(&[])))?;
     step("pytest", || python.test(&toolchain, &[]))
 }
 

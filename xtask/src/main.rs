@@ -2,6 +2,7 @@
 
 mod bench;
 mod check;
+mod cluster;
 mod compat;
 mod python;
 
@@ -17,6 +18,7 @@ Usage: cargo xtask TASK
   demo                 average the sample updates, then train on emulated devices
   test                 check format, lints and documentation, and run every test
   compat               try today's programs against each release, both ways
+  cluster [ARG...]     only the tests of several nodes; the arguments choose among them
   python [ARG...]      only the Python package's part of `test`; the arguments are pytest's
   python --bench       time Flower rounds under Ringsum and under SecAgg+
   firmware [--json]    build every board's image; report memory and instruction counts
@@ -33,6 +35,7 @@ fn task(args: &[&str]) -> Result<()> {
     match *args {
         ["test"] => check::all(),
         ["compat"] => compat::all(),
+        ["cluster", ..] => cluster::Services::set_up()?.test(&args[1..]),
         ["python", ..] => python::task(&args[1..]),
         ["count"] => {
             setup::qemu()?;

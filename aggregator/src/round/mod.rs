@@ -5,6 +5,7 @@
 mod answer;
 mod member;
 mod neighbours;
+pub(crate) mod replica;
 mod restore;
 mod trustees;
 
@@ -64,6 +65,8 @@ pub struct Round {
     roster_shown: bool,
     entries: u32,
     journal: Vec<Vec<u8>>,
+    /// Only if it is one of several copies.
+    replica: Option<replica::Replica>,
 }
 
 impl Round {
@@ -90,6 +93,7 @@ impl Round {
             roster_shown: false,
             entries: 1,
             journal: Vec::new(),
+            replica: None,
         }
     }
 
@@ -119,6 +123,9 @@ impl Round {
     }
 
     fn record(&mut self, event: Event) {
+        if let Some(replica) = self.replica.as_mut().filter(|replica| !replica.in_turn) {
+            return replica.wishes.push(event);
+        }
         self.journal.push(event.emit(self.entries));
         self.apply(event);
     }
@@ -145,6 +152,7 @@ impl Round {
             Event::Completed { seat, doc, checks } => {
                 let terms = *self.terms();
                 self.update(seat, |member| {
+                    member.inbound = Default::default();
                     let records = member.owed.pop().map_or(0, |(_, records)| records);
                     let name = Damage { doc, seat: Some(seat) };
                     member.sent.push(staging::stored(&terms, name, records, checks).into());
@@ -202,6 +210,9 @@ impl Round {
 
     /// Ends the phase if its deadline has passed or everyone has answered, and so on with the next.
     pub fn tick(&mut self, now: Duration) {
+        if self.is_out_of_turn() {
+            return;
+        }
         while let Some(event) = if self.has_trustees() {
             self.due_among_trustees(now)
         } else {
@@ -282,14 +293,21 @@ impl Round {
 
     /// Stops waiting for a client, and leaves its update out unless the roster is already fixed.
     pub fn revoke(&mut self, client: ClientId, now: Duration) {
-        match self.seat_of(client) {
-            // One that has left after its upload would still be on the roster.
-            Some((_, Member { lost: Some((_, loss)), .. })) => {
-                if *loss != Loss::Revoked && self.phase <= Phase::Upload {
-                    self.record(Event::Lost { client, loss: Loss::Revoked });
+        self.revoke_all(&[client], now);
+    }
+
+    /// The same for several at once, so that the loss of one cannot fix a roster with another on it.
+    pub fn revoke_all(&mut self, clients: &[ClientId], now: Duration) {
+        for &client in clients {
+            match self.seat_of(client) {
+                // One that has left after its upload would still be on the roster.
+                Some((_, Member { lost: Some((_, loss)), .. })) => {
+                    if *loss != Loss::Revoked && self.phase <= Phase::Upload {
+                        self.record(Event::Lost { client, loss: Loss::Revoked });
+                    }
                 }
+                _ => self.lose(client, Loss::Revoked),
             }
-            _ => self.lose(client, Loss::Revoked),
         }
         self.tick(now);
     }

@@ -82,7 +82,7 @@ impl Round {
     }
 
     /// Whether an event read from a journal can follow what came before it.
-    fn allows(&self, event: &Event) -> bool {
+    pub(super) fn allows(&self, event: &Event) -> bool {
         match *event {
             Event::Checked { name: Damage { doc, seat: Some(seat) }, .. } => {
                 self.member(seat).is_some_and(|member| member.has_sent(doc))

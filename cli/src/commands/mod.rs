@@ -8,6 +8,7 @@ mod completions;
 mod daemon;
 mod enroll;
 mod key;
+mod migrate;
 mod options;
 mod plan;
 mod provision;
@@ -48,6 +49,7 @@ enum Command {
     Client(client::Args),
     Bridge(bridge::Args),
     Trustee(trustee::Args),
+    Migrate(migrate::Args),
     Completions(completions::Args),
 }
 
@@ -66,6 +68,7 @@ impl Cli {
             Command::Client(args) => client::run(args),
             Command::Bridge(args) => bridge::run(args),
             Command::Trustee(args) => trustee::run(args),
+            Command::Migrate(args) => migrate::run(args),
             Command::Completions(args) => completions::run(args),
         }
     }

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use tracing::{info, warn};
 
 use super::daemon::{self, Log};
+use super::migrate::Services;
 use super::signals::StopSignals;
 use super::target::StateDir;
 use crate::server::{Config, Endpoints, Limits, Server, TrusteeAddress};
@@ -40,6 +41,8 @@ pub struct Args {
     json: bool,
     #[command(flatten)]
     limits: Limits,
+    #[command(flatten)]
+    services: Services,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
@@ -47,7 +50,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 async fn serve(
-    Args { state, listen, api, json, limits, trustees, .. }: Args,
+    Args { state, listen, api, json, limits, trustees, services, .. }: Args,
 ) -> anyhow::Result<()> {
     let mut stop = StopSignals::new()?;
     let config = Config {
@@ -55,6 +58,7 @@ async fn serve(
         endpoints: Endpoints { listen, api },
         limits,
         trustees,
+        cluster: services.cluster()?,
     };
     let server = Server::start(config).await?;
     let (listen, api) = (server.address(), server.api());

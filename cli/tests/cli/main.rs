@@ -1,6 +1,8 @@
 //! The `ringsum` binary, run as a user runs it.
 
 mod client;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod plan;
 mod scratch;
 mod server;

@@ -2,7 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use ringsum_aggregator::{self as aggregator, Answer, Round, addressed, answer_without_round};
+use ringsum_aggregator::{
+    self as aggregator, Answer, Round, addressed, answer_without_round, internals::Considered,
+};
 use ringsum_client::{
     Ending,
     internals::wire::{self, Ask, Request, Say},
@@ -17,7 +19,7 @@ use super::{
     Hub,
     detour::Detour,
     metrics::Refusal,
-    session::{Session, Ticket},
+    session::{Session, Staged, Ticket},
     sleep,
 };
 
@@ -57,20 +59,20 @@ struct Exchange {
 }
 
 impl Exchange {
-    fn handle(
+    fn consider(
         &mut self,
         round: &mut Round,
         now: Duration,
         staging: &Detour,
-    ) -> Result<Answer, aggregator::Error> {
-        round.handle(self.client, &self.frame, now, staging, &mut self.reply)
+    ) -> Result<Considered, aggregator::Error> {
+        round.consider(self.client, &self.frame, now, staging, &mut self.reply)
     }
 }
 
 impl Hub {
     /// Answers one frame. A poll with no news is held for as long as its client allows.
     pub(super) async fn answer(
-        &self,
+        self: &Arc<Self>,
         client: u64,
         frame: Vec<u8>,
         hold: Hold,
@@ -121,43 +123,66 @@ impl Hub {
         }
     }
 
-    /// Has a round handle a frame: here if that needs no disk, and else on a thread that may wait.
+    /// Has a round answer a frame. A server that is alone does so at the first attempt.
     async fn pass_on(
-        &self,
+        self: &Arc<Self>,
         session: &Arc<Session>,
         mut exchange: Exchange,
     ) -> Result<(Exchange, Answer, Ticket), Refusal> {
-        let is_put =
-            matches!(Request::parse(&exchange.frame), Ok(Request { ask: Ask::Put(..), .. }));
-        let at_once = match is_put {
-            true => Ok(None),
-            false => {
-                session.without_waiting(|round, now, staging| exchange.handle(round, now, staging))
-            }
-        };
-        let handled = match at_once.map_err(|_| Refusal::Storage)? {
-            Some(handled) => handled,
-            None => {
-                let (session, turn) = (session.clone(), self.disk.clone().acquire_owned().await);
-                let finished = spawn_blocking(move || {
-                    let handled = session
-                        .with_staging(|round, now, staging| exchange.handle(round, now, staging));
-                    drop(turn);
-                    (exchange, handled)
-                });
-                let Ok((back, Ok(handled))) = finished.await else { return Err(Refusal::Storage) };
-                exchange = back;
-                handled
-            }
-        };
-        match handled {
-            (Ok(answer), ticket) => Ok((exchange, answer, ticket)),
-            (Err(error @ aggregator::Error::Staging(_)), _) => {
+        let failed = |error| match error {
+            aggregator::Error::Staging(_) => {
                 self.wait_for_disk(session, error);
-                Err(Refusal::Storage)
+                Refusal::Storage
             }
-            (Err(_), _) => Err(Refusal::Malformed),
+            _ => Refusal::Malformed,
+        };
+        loop {
+            let (back, (considered, ticket)) = self.consider(session, exchange).await?;
+            exchange = back;
+            match (considered.map_err(failed)?, self.node()) {
+                (Considered::Answered(answer), _) => return Ok((exchange, answer, ticket)),
+                (Considered::Delivers(delivery), Some(node)) => {
+                    let delivered = node.deliver(self, session.clone(), delivery).await;
+                    delivered.ok().and_then(Result::ok).ok_or(Refusal::Storage)?;
+                }
+                _ => {
+                    let session = session.clone();
+                    let handled = self.in_turn(move || {
+                        let Exchange { client, frame, reply } = &mut exchange;
+                        let handled = session.with_staging(|round, now, staging| {
+                            round.handle(*client, frame, now, staging, reply)
+                        })?;
+                        Ok((exchange, handled))
+                    });
+                    let (exchange, (answer, ticket)) =
+                        handled.await.map_err(|_| Refusal::Storage)?;
+                    return Ok((exchange, answer.map_err(failed)?, ticket));
+                }
+            }
         }
+    }
+
+    /// Gives a round a frame: here if that needs no disk, and else on a thread that may wait.
+    async fn consider(
+        &self,
+        session: &Arc<Session>,
+        mut exchange: Exchange,
+    ) -> Result<(Exchange, Staged<Considered>), Refusal> {
+        if !matches!(Request::parse(&exchange.frame), Ok(Request { ask: Ask::Put(..), .. })) {
+            let at_once = session
+                .without_waiting(|round, now, staging| exchange.consider(round, now, staging));
+            if let Some(considered) = at_once.map_err(|_| Refusal::Storage)? {
+                return Ok((exchange, considered));
+            }
+        }
+        let (session, turn) = (session.clone(), self.disk.clone().acquire_owned().await);
+        let finished = spawn_blocking(move || {
+            let considered =
+                session.with_staging(|round, now, staging| exchange.consider(round, now, staging));
+            drop(turn);
+            considered.map(|considered| (exchange, considered))
+        });
+        finished.await.ok().and_then(Result::ok).ok_or(Refusal::Storage)
     }
 
     /// Tells a client when to come back, and expects it then.

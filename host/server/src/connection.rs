@@ -93,7 +93,7 @@ async fn attend(hub: Arc<Hub>, stream: TcpStream, peer: SocketAddr, guest: Guest
 }
 
 struct Connection<'a> {
-    hub: &'a Hub,
+    hub: &'a Arc<Hub>,
     stream: TcpStream,
     client: Option<u64>,
 }
@@ -133,6 +133,9 @@ impl Connection<'_> {
         self.stream.set_nodelay(true)?;
         let hello = self.receive(stall, HELLO_LEN..=HELLO_LEN, Refusal::Handshake).await?;
         let mut handshake = respond(hub, &hello).map_err(|_| Refusal::Handshake)?;
+        // What this client was told by another node, this one must know too.
+        guest.extend(GREETING);
+        hub.refresh().await.map_err(|_| Refusal::Storage)?;
         self.client = handshake.get_remote_static().and_then(|key| hub.registry.admit(key));
         let Some(client) = self.client else {
             self.welcome(&mut handshake, NOT_ENROLLED).await?;

@@ -8,9 +8,9 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use ringsum_aggregator::{Area, Staging};
+use ringsum_aggregator::{Area, Staging, internals::Place};
 
-use super::staging::{Files, Place};
+use super::bulk::Bulk;
 
 /// The most that is copied under the lock from the kernel's cache.
 const CACHED: usize = 1 << 20;
@@ -33,12 +33,12 @@ struct Errand {
 
 /// The staging for one call of a round, however often that call is made.
 pub(super) struct Detour {
-    files: Arc<Files>,
+    files: Arc<Bulk>,
     errands: Mutex<Vec<Errand>>,
 }
 
 impl Detour {
-    pub fn new(files: Arc<Files>) -> Self {
+    pub fn new(files: Arc<Bulk>) -> Self {
         Self { files, errands: Mutex::default() }
     }
 
@@ -130,9 +130,12 @@ mod tests {
     use std::thread;
 
     use super::*;
+    use crate::{bulk::Shelf, staging::Files};
 
-    fn files(dir: &tempfile::TempDir) -> Arc<Files> {
-        Arc::new(Files::create(dir.path(), 1, 2 * CACHED as u64, 10).unwrap())
+    fn files(dir: &tempfile::TempDir) -> Arc<Bulk> {
+        Arc::new(Bulk::new(Shelf::Files(
+            Files::create(dir.path(), 1, 2 * CACHED as u64, 10).unwrap(),
+        )))
     }
 
     /// Makes a call as a session does, and counts the times that it took.

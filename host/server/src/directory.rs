@@ -26,6 +26,7 @@ const TOKEN: &str = "token";
 const ENDPOINTS: &str = "endpoints.json";
 const DATABASE: &str = "state.redb";
 const CHECKS: &str = "checks";
+const NODE: &str = "node";
 const ROUNDS: &str = "rounds";
 
 const KEY_PREFIX: &str = "ringsum-key-1:";
@@ -119,6 +120,15 @@ impl Directory {
 
     pub(super) fn token(&self) -> &str {
         &self.token
+    }
+
+    /// Whether a cluster holds its state, so that a database in it is only an old copy.
+    pub(super) fn is_node(&self) -> bool {
+        self.path.join(NODE).exists()
+    }
+
+    pub(super) fn become_node(&self) -> Result<(), Error> {
+        write_private(&self.path.join(NODE), b"The state is in a cluster's database.\n")
     }
 
     pub(super) fn key_path(&self) -> PathBuf {

@@ -12,7 +12,9 @@ use tokio::{task::spawn_blocking, time::sleep_until};
 use tracing::{info, warn};
 
 use super::{
-    Error, Hub, blocking,
+    Error, Hub,
+    backend::Backend,
+    blocking, cluster,
     hub::lock,
     liaison,
     session::Session,
@@ -44,6 +46,8 @@ pub(super) async fn drive(hub: Arc<Hub>, mut session: Arc<Session>) {
             };
             match blocking(restore).await {
                 Ok(restored) => break restored,
+                // It was deleted while this node was away.
+                Err(Error::NotFound(_)) if hub.node().is_some() => return,
                 Err(error) => hub.note_fault(error),
             }
         };
@@ -52,10 +56,10 @@ pub(super) async fn drive(hub: Arc<Hub>, mut session: Arc<Session>) {
 
 async fn run(hub: &Arc<Hub>, session: &Arc<Session>) -> Result<(), Error> {
     let (mut announced, mut liaisons) = (None, liaison::spawn(hub, session)?);
+    let mut commits = session.commits();
     loop {
-        let (store, committing) = (hub.store.clone(), session.clone());
-        let phase = blocking(move || committing.commit(&store)).await?;
-        hub.metrics.commits.add(1);
+        commits.mark_unchanged();
+        let phase = commit(hub, session).await?;
         if announced.is_none_or(|(last, _)| last != phase) {
             if let Some((last, since)) = announced.replace((phase, Instant::now())) {
                 hub.metrics.spend(last, since.elapsed());
@@ -63,10 +67,12 @@ async fn run(hub: &Arc<Hub>, session: &Arc<Session>) -> Result<(), Error> {
             report(hub, session)?;
             hub.changes.send_replace(Instant::now());
         }
-        let wake = match phase {
+        let wake = match (phase, hub.node()) {
             _ if phase.is_over() => return Ok(()),
-            Phase::Sum => sum(hub, session).await?,
-            _ => session.deadline(),
+            (Phase::Sum, None) => sum(hub, session).await?,
+            (Phase::Sum, Some(node)) => cluster::sum(hub, node, session).await?,
+            (_, None) => session.deadline(),
+            (_, Some(_)) => None,
         };
         let due = async {
             match wake {
@@ -83,11 +89,31 @@ async fn run(hub: &Arc<Hub>, session: &Arc<Session>) -> Result<(), Error> {
                 return Ok(());
             }
             () = session.work.notified() => {}
+            _ = commits.changed(), if hub.node().is_some() => {}
             () = due => {}
             Some(ended) = liaisons.join_next() => {
                 return Err(ended.unwrap_or_else(|e| Error::Storage(format!("internal error: {e}"))));
             }
         }
+    }
+}
+
+/// Makes the journal durable, and returns the phase that is. A node commits, and keeps the deadlines,
+/// in its turns.
+async fn commit(hub: &Hub, session: &Arc<Session>) -> Result<Phase, Error> {
+    let session = session.clone();
+    match (&hub.backend, session.stored_phase()?) {
+        (Backend::Directory(store), _) => {
+            hub.metrics.commits.add(1);
+            let store = store.clone();
+            blocking(move || session.commit(&store)).await
+        }
+        (Backend::Cluster(_), phase) if phase.is_over() => {
+            // Nobody should wait for the result while the uploads are deleted.
+            spawn_blocking(move || session.drop_spent(phase));
+            Ok(phase)
+        }
+        (Backend::Cluster(_), phase) => Ok(phase),
     }
 }
 

@@ -168,21 +168,15 @@ impl Gate {
         self.clients().due.insert(client, Instant::now() + pause);
     }
 
-    /// The time until the last of the sleepers that `counts` is due.
-    pub fn asleep_for(&self, counts: impl Fn(u64) -> bool) -> Duration {
-        let clients = self.clients();
-        let last =
-            clients.due.iter().filter(|(client, _)| counts(**client)).map(|(_, due)| due).max();
-        last.map_or(Duration::ZERO, |due| due.saturating_duration_since(Instant::now()))
-    }
-
-    /// The clients that are connected, or were sent away and are not overdue, in no order.
-    pub fn online(&self) -> Vec<u64> {
+    /// The clients that are connected, or were sent away and are not overdue, in no order. Each comes
+    /// with the time until it is due.
+    pub fn online(&self) -> Vec<(u64, Duration)> {
         let Clients { connected, due, .. } = &mut *self.clients();
         let now = Instant::now();
         due.retain(|_, due| now < *due + LATENESS);
-        let away = due.keys().filter(|client| !connected.contains_key(client));
-        connected.keys().chain(away).copied().collect()
+        let away = due.iter().map(|(&client, due)| (client, due.saturating_duration_since(now)));
+        let here = connected.keys().filter(|client| !due.contains_key(client));
+        away.chain(here.map(|&client| (client, Duration::ZERO))).collect()
     }
 
     /// Closes a revoked client's connection, if it has one, and forgets it.

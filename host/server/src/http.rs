@@ -109,7 +109,11 @@ async fn authorise(State(hub): Shared, request: Request, next: Next) -> Response
         && token.trim().as_bytes().ct_eq(hub.directory.token().as_bytes()).into()
     {
         http::prove(&request);
-        return next.run(request).await;
+        // A node that is behind would say that a round is unknown, or still running.
+        return match hub.refresh().await {
+            Ok(()) => next.run(request).await,
+            Err(error) => error.into_response(),
+        };
     }
     let error = "the token is missing or wrong; it is in the state directory's `token` file";
     let challenge = [(header::WWW_AUTHENTICATE, "Bearer"), (header::CONNECTION, "close")];
@@ -138,7 +142,7 @@ async fn members(State(hub): Shared) -> Json<Members> {
 }
 
 async fn online(State(hub): Shared) -> Answer<Names> {
-    blocking(move || Ok(Json(Names { names: hub.online() }))).await
+    blocking(move || Ok(Json(Names { names: hub.online()? }))).await
 }
 
 async fn enroll(State(hub): Shared, body: Body) -> Answer<Value> {

@@ -1,13 +1,12 @@
 //! What the clients' port and the operator's API share: the registry and the rounds.
 
 use std::{
-    cmp::Reverse,
     collections::BTreeMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, atomic::Ordering::Relaxed},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
 
-use ringsum_aggregator::{self as aggregator, Area, Phase, Round};
+use ringsum_aggregator::{self as aggregator, Area, Phase};
 use tokio::{
     sync::{Semaphore, watch},
     task::JoinSet,
@@ -15,13 +14,15 @@ use tokio::{
 use tracing::{error, info, warn};
 
 use super::{
-    Directory, Error, Limits, Registry, attendance, blocking,
+    Cluster, Directory, Error, Limits, Registry, attendance,
+    backend::Backend,
+    blocking,
     driver::drive,
     gate::Gate,
     metrics::Metrics,
     session::Session,
     staging,
-    store::{Record, Store},
+    store::Record,
     trustees::{TrusteeAddress, Trustees},
 };
 
@@ -38,7 +39,7 @@ pub(super) const HIGHEST_NUMBER: u64 = 1_000_000_000_000_000;
 /// A running server, as its operator and its connections see it.
 pub struct Hub {
     pub(super) limits: Limits,
-    pub(super) store: Arc<Store>,
+    pub(super) backend: Backend,
     pub(super) registry: Registry,
     pub(super) gate: Gate,
     pub(super) trustees: Trustees,
@@ -70,15 +71,16 @@ impl Hub {
         directory: Directory,
         limits: Limits,
         trustees: Vec<TrusteeAddress>,
+        cluster: Option<Cluster>,
     ) -> Result<Arc<Self>, Error> {
-        let store = Arc::new(Store::open(&directory)?);
-        let kept = store.records()?.into_iter().collect();
+        let backend = Backend::open(&directory, cluster)?;
+        let kept = backend.ledger().records()?.into_iter().collect();
         let hub = Arc::new(Self {
-            registry: Registry::load(store.clone())?,
+            registry: Registry::load(backend.ledger())?,
             gate: Gate::new(&limits)?,
             trustees: Trustees::new(trustees, &directory.public_key())?,
             limits,
-            store,
+            backend,
             metrics: Metrics::default(),
             changes: watch::Sender::new(Instant::now()),
             opening: Mutex::new(()),
@@ -106,6 +108,9 @@ impl Hub {
         if let Some(session) = running {
             info!(round = session.number, "round resumed");
             hub.spawn_driver(session);
+        }
+        if let Some(node) = hub.node() {
+            lock(&hub.drivers).spawn(node.clone().run(hub.clone()));
         }
         Ok(hub)
     }
@@ -174,15 +179,7 @@ impl Hub {
                 ),
             })
         })?;
-        // Only the newest may go on, and it must hear of revocations before it does.
-        let resume = |round: &mut Round, now| match number == newest {
-            true => self.catch_up(round, now),
-            false => {
-                round.abort();
-                0
-            }
-        };
-        Session::restore(number, record, &self.directory.rounds(), &self.store, resume)
+        self.restore_session(number, record)
     }
 
     /// Whether the operator has deleted a round's result.
@@ -191,20 +188,38 @@ impl Hub {
     }
 
     /// Deletes the result of a round that has ended: first the word of it, and then the file.
-    pub(super) fn discard(&self, session: &Session) -> Result<(), Error> {
-        let _opening = lock(&self.opening);
+    pub(super) fn discard(self: &Arc<Self>, session: &Session) -> Result<(), Error> {
+        let exclusive = self.exclusive()?;
         let record = Record { deleted: true, ..session.record.clone() };
         if lock(&self.rounds).kept.contains_key(&session.number) {
-            self.store.put_record(session.number, &record)?;
-            lock(&self.rounds).kept.insert(session.number, record);
+            self.backend.ledger().put_record(session.number, &record)?;
+            self.keep(session.number, record);
         }
+        drop(exclusive);
         session.files.delete(Area::Result)
+    }
+
+    /// Replaces the record of a round that is kept. A result that was deleted stays so.
+    pub(super) fn keep(&self, number: u64, record: Record) {
+        if let Some(kept) = lock(&self.rounds).kept.get_mut(&number).filter(|kept| !kept.deleted) {
+            *kept = record;
+        }
+    }
+
+    /// Forgets rounds that were deleted.
+    pub(super) fn forget(&self, numbers: &[u64]) {
+        let mut rounds = lock(&self.rounds);
+        for number in numbers {
+            rounds.kept.remove(number);
+            if let Some(session) = rounds.answering.remove(number) {
+                session.fail(Error::NotFound(format!("round {number} was deleted")));
+            }
+        }
     }
 
     /// Announces a round that is on disk.
     pub(super) fn launch(self: &Arc<Self>, session: Session) {
-        let _ =
-            session.with(|round, now| session.revoked.store(self.catch_up(round, now), Relaxed));
+        self.catch_up(&session);
         let (session, mut rounds) = (Arc::new(session), lock(&self.rounds));
         rounds.kept.insert(session.number, session.record.clone());
         rounds.answering.insert(session.number, session.clone());
@@ -212,32 +227,24 @@ impl Hub {
             rounds.answering.pop_first();
         }
         drop(rounds);
-        if let Err(error) = self.prune() {
-            error!(%error, "old rounds stay for now");
-        }
         self.spawn_driver(session);
     }
 
     /// Deletes the rounds past `--keep-rounds`: their files first, so that none is left unaccounted for.
-    fn prune(&self) -> Result<(), Error> {
+    pub(super) fn prune(&self) -> Result<(), Error> {
         let numbers = self.numbers();
         let keep = self.limits.keep_rounds.max(1) as usize;
-        let old @ [.., last] = &numbers[..numbers.len().saturating_sub(keep)] else {
-            return Ok(());
-        };
-        old.iter().try_for_each(|&round| staging::remove(&self.directory.rounds(), round))?;
-        self.store.forget(old)?;
-        let mut rounds = lock(&self.rounds);
-        rounds.kept.retain(|number, _| number > last);
-        rounds.answering.retain(|number, _| number > last);
-        Ok(())
+        let old @ [_, ..] = &numbers[..numbers.len().saturating_sub(keep)] else { return Ok(()) };
+        old.iter().try_for_each(|&round| self.remove_bulk(round))?;
+        self.backend.ledger().forget(old).map(|()| self.forget(old))
     }
 
     /// Deletes what a crash left behind, where the database says that it is spent, and nothing else.
     fn tidy(&self) -> Result<(), Error> {
+        let Backend::Directory(store) = &self.backend else { return Ok(()) };
         let (dir, kept) = (self.directory.rounds(), self.numbers());
         let is_kept = |round| kept.binary_search(&round).is_ok();
-        for round in self.store.unopened()?.into_iter().filter(|&round| !is_kept(round)) {
+        for round in store.unopened()?.into_iter().filter(|&round| !is_kept(round)) {
             staging::remove(&dir, round)?;
         }
         for file in staging::list(&dir)? {
@@ -255,40 +262,34 @@ impl Hub {
 
     /// Tells the newest round who is enrolled now, so that it waits for no more clients and no fewer.
     pub(super) fn reconcile(&self, just_revoked: &[u64]) {
-        let Some(session) = self.answering(None) else { return };
+        self.answering(None).inspect(|session| self.tell(session, just_revoked));
+    }
+
+    /// Tells a round that was just opened or restored of every revocation that concerns it.
+    pub(super) fn catch_up(&self, session: &Session) {
+        let known = session.with(|round, _| match round.phase() {
+            phase if phase.is_over() => Vec::new(),
+            phase => {
+                let heard = round.status().clients.into_iter().map(|status| status.client);
+                let listed = attendance::listed(round.spec()).filter(|_| phase <= Phase::Upload);
+                heard.chain(listed.unwrap_or_default()).collect()
+            }
+        });
+        let mut known = known.map_or(Vec::new(), |(known, _)| known);
+        known.retain(|&id| self.registry.is_revoked(id));
+        self.tell(session, &known);
+    }
+
+    fn tell(&self, session: &Session, news: &[u64]) {
+        let mut revoked = lock(&session.revoked);
+        revoked.extend(news);
+        // The round counts a revoked client as having answered, so here it counts as enrolled.
+        let enrolled = (self.registry.enrolled() + revoked.len()) as u32;
         // If this is lost, so is the round in memory, and the one that is restored catches up.
         let _ = session.with(|round, now| {
-            let revoked =
-                session.revoked.fetch_add(just_revoked.len(), Relaxed) + just_revoked.len();
-            self.tell_round(round, now, just_revoked, revoked);
+            round.set_enrolled(enrolled.max(round.plan().clients()));
+            round.revoke_all(news, now);
         });
-    }
-
-    /// Tells a round that was just opened or restored of every revocation that concerns it, and counts them.
-    fn catch_up(&self, round: &mut Round, now: Duration) -> usize {
-        if round.phase().is_over() {
-            return 0;
-        }
-        let mut known: Vec<_> = round.status().clients.iter().map(|status| status.client).collect();
-        if round.phase() <= Phase::Upload {
-            known.extend(attendance::listed(round.spec()).unwrap_or_default());
-        }
-        known.retain(|&id| self.registry.is_revoked(id));
-        known.sort_unstable();
-        known.dedup();
-        self.tell_round(round, now, &known, known.len());
-        known.len()
-    }
-
-    /// The round counts a revoked client as having answered, so all `revoked` count as enrolled.
-    fn tell_round(&self, round: &mut Round, now: Duration, news: &[u64], revoked: usize) {
-        round.set_enrolled(
-            ((self.registry.enrolled() + revoked) as u32).max(round.plan().clients()),
-        );
-        // Those that it waits for go last, or it would fix its roster with the others still on it.
-        let mut news = news.to_vec();
-        news.sort_by_key(|&client| Reverse(round.return_in(client).unwrap_or(Duration::MAX)));
-        news.into_iter().for_each(|client| round.revoke(client, now));
     }
 
     fn spawn_driver(self: &Arc<Self>, session: Arc<Session>) {
@@ -309,7 +310,10 @@ impl Hub {
     /// How the disk last failed, if that was lately.
     pub(super) fn fault(&self) -> Option<Error> {
         let fault = lock(&self.fault).clone();
-        fault.filter(|(_, at)| at.elapsed() < FAULT_LASTS).map(|(error, _)| error)
+        fault
+            .filter(|(_, at)| at.elapsed() < FAULT_LASTS)
+            .map(|(error, _)| error)
+            .or_else(|| self.node()?.fault())
     }
 
     /// Resolves once the server is asked to stop.

@@ -45,7 +45,12 @@ impl Liaison {
         loop {
             commits.mark_unchanged();
             let this = self.clone();
-            let (question, ticket) = blocking(move || this.question()).await?;
+            let (mut question, mut ticket) = blocking(move || this.question()).await?;
+            // Making a question can leave out a damaged ticket, which a node may do only in its turn.
+            if let (Ok(Some(_)), Some(node)) = (&question, self.hub.node()) {
+                let this = self.clone();
+                (question, ticket) = node.in_turn(move || this.question()).await?;
+            }
             let staged = match question {
                 Ok(None) => {
                     let _ = commits.changed().await;
@@ -99,6 +104,6 @@ impl Liaison {
             session
                 .with_staging(|round, now, staging| round.answered(&question, &reply, now, staging))
         };
-        blocking(take).await.map(|(taken, _)| taken)
+        self.hub.in_turn(take).await.map(|(taken, _)| taken)
     }
 }

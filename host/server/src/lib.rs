@@ -3,6 +3,7 @@
 //! | layer | modules | job |
 //! |---|---|---|
 //! | disk | `directory`, `store`, `staging`, `registry` | keys, the database, each round's files, who is enrolled |
+//! | backends | `backend`, `bulk`, `cluster` | that directory, or a database and objects shared with other nodes |
 //! | round | `clock`, `detour`, `session`, `driver` | one round, whose news leaves only once it is durable |
 //! | hub | `hub`, `answer`, `operator`, `request`, `seating`, `deadlines`, `sleep` | all rounds, and what can be asked of them |
 //! | trustees | `trustees`, `liaison` | the connection to each, and a round's questions on it |
@@ -16,7 +17,10 @@ mod access;
 mod advice;
 mod answer;
 mod attendance;
+mod backend;
+mod bulk;
 mod clock;
+mod cluster;
 mod connection;
 mod credentials;
 mod deadlines;
@@ -65,6 +69,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tracing::warn;
 
 pub use access::{Access, AccessError, Admitted, Roll};
+pub use cluster::{Cluster, Migrated, migrate};
 pub use credentials::{credential_path, new_credential, numbered};
 pub use deadlines::DeadlineSeconds;
 pub use directory::{Directory, Endpoints, read_token};
@@ -90,6 +95,8 @@ pub struct Config {
     pub limits: Limits,
     /// The trustees of its trustee rounds.
     pub trustees: Vec<TrusteeAddress>,
+    /// The cluster that it is a node of, if its directory is not to hold the state.
+    pub cluster: Option<Cluster>,
 }
 
 impl Config {
@@ -102,6 +109,7 @@ impl Config {
             endpoints,
             limits: Limits::default(),
             trustees: Vec::new(),
+            cluster: None,
         }
     }
 }
@@ -116,12 +124,12 @@ pub struct Server {
 impl Server {
     /// Takes the state directory, resumes the round that it holds, and listens.
     pub async fn start(config: Config) -> Result<Self, Error> {
-        let Config { state, endpoints, limits, trustees } = config;
+        let Config { state, endpoints, limits, trustees, cluster } = config;
         let directory = blocking(move || take(&state)).await?;
         let taken = |error: std::io::Error| Error::Conflict(error.to_string());
         let (clients, listen) = bind(endpoints.listen, "--listen").map_err(taken)?;
         let (operators, api) = bind(endpoints.api, "--api").map_err(taken)?;
-        let hub = blocking(move || Hub::load(directory, limits, trustees)).await?;
+        let hub = blocking(move || Hub::load(directory, limits, trustees, cluster)).await?;
         let mut server = Self { hub, endpoints: Endpoints { listen, api }, ports: JoinSet::new() };
         // On a full disk the server must still start, to serve what it has.
         if let Err(error) = server.hub.directory.publish(server.endpoints) {

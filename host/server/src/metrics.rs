@@ -65,6 +65,7 @@ pub(super) struct Metrics {
     pub rounds_done: Counter,
     pub rounds_aborted: Counter,
     pub trustee_errors: Counter,
+    pub jobs: Counter,
     pub absent: Counter,
     lost: [Counter; RUNNING.len()],
     /// The time in each phase: of the newest round, and of all.
@@ -111,6 +112,7 @@ impl Metrics {
                 "Questions that a trustee did not answer.",
                 &self.trustee_errors,
             ),
+            ("sum_jobs_total", "Jobs of a cluster's sums that this node has done.", &self.jobs),
             ("storage_errors_total", "Failures of the disk during a round.", &self.storage_errors),
         ] {
             text.single(name, help, counter.get());

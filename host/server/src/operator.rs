@@ -11,7 +11,7 @@ use tracing::{info, warn};
 
 use super::{
     Error, Hub, Member, RoundRequest, RoundStatus, advice, attendance, blocking,
-    hub::{HIGHEST_NUMBER, lock},
+    hub::HIGHEST_NUMBER,
     new_credential,
     session::Session,
     status::{Names, PHASES, Snapshot},
@@ -36,9 +36,9 @@ impl Hub {
     pub async fn enroll(self: &Arc<Self>, members: Vec<Member>) -> Result<(), Error> {
         let (hub, count) = (self.clone(), members.len());
         blocking(move || {
+            let _exclusive = hub.exclusive()?;
             hub.registry.enroll(members)?;
             info!(count, "enrolled");
-            let _opening = lock(&hub.opening);
             hub.reconcile(&[]);
             Ok(())
         })
@@ -56,17 +56,18 @@ impl Hub {
     pub async fn revoke(self: &Arc<Self>, names: Vec<String>) -> Result<(), Error> {
         let hub = self.clone();
         blocking(move || {
+            let _exclusive = hub.exclusive()?;
             let revoked = hub.registry.revoke(&names)?;
             for &client in &revoked {
                 info!(client = hub.registry.name(client), "revoked");
                 hub.gate.dismiss(client);
             }
-            // A round that is being opened or restored must hear of this too.
-            let _opening = lock(&hub.opening);
             hub.reconcile(&revoked);
             Ok(())
         })
-        .await
+        .await?;
+        // A node's round hears of it first thing in a turn. Failing this one, it does in the next.
+        self.in_turn(|| Ok(())).await.or(Ok(()))
     }
 
     /// Opens the next round. `model` is empty, or the values' bytes for the request's layout.
@@ -84,7 +85,7 @@ impl Hub {
     }
 
     fn open_now(self: &Arc<Self>, request: &RoundRequest, model: Vec<u8>) -> Result<u64, Error> {
-        let _opening = lock(&self.opening);
+        let _exclusive = self.exclusive()?;
         if let Some(last) = self.answering(None)
             && !last.stored_phase()?.is_over()
         {
@@ -98,7 +99,9 @@ impl Hub {
         let (mut spec, in_model) = request.spec(self, number, model)?;
         let listed = attendance::listed(&spec);
         let is_invited = |id| listed.as_ref().is_none_or(|ids| ids.binary_search(&id).is_ok());
-        request.deadlines.wait_for_sleepers(&mut spec, self.gate.asleep_for(is_invited));
+        let sleepers = self.whereabouts()?.into_iter().filter(|&(id, _)| is_invited(id));
+        let asleep_for = sleepers.map(|(_, wait)| wait).max().unwrap_or_default();
+        request.deadlines.wait_for_sleepers(&mut spec, asleep_for);
         let staged = spec.staged_bytes(Area::Uploads) + spec.staged_bytes(Area::Result);
         if staged > self.limits.max_staged_bytes {
             return Err(Error::TooLarge(format!(
@@ -120,7 +123,7 @@ impl Hub {
             dp_delta: request.options.dp_delta,
             deleted: false,
         };
-        let mut session = Session::open(spec, record, &self.directory.rounds(), &self.store)?;
+        let mut session = self.open_session(spec, record)?;
         session.noted.model = in_model;
         info!(round = number, seats, values, staged, "round opened");
         advice::crowding(self, &plan).inspect(|advice| warn!(round = number, "{advice}"));
@@ -128,6 +131,9 @@ impl Hub {
             warn!(round = number, "{warning}");
         }
         self.launch(session);
+        if let Err(error) = self.prune() {
+            warn!(%error, "old rounds stay for now");
+        }
         Ok(number)
     }
 
@@ -160,20 +166,18 @@ impl Hub {
 
     /// A round as the disk has it.
     pub async fn status(self: &Arc<Self>, round: u64) -> Result<RoundStatus, Error> {
-        self.change(round, Names::Listed, |_, _| {}).await
+        self.report(self.session(round).await?, Names::Listed).await
     }
 
     /// The same, with its lists of names left empty.
     pub async fn summary(self: &Arc<Self>, round: u64) -> Result<RoundStatus, Error> {
-        self.change(round, Names::Counted, |_, _| {}).await
+        self.report(self.session(round).await?, Names::Counted).await
     }
 
     /// The names of the clients that are connected, or asleep and not overdue, in the order of
     /// enrolment.
-    pub fn online(&self) -> Vec<String> {
-        let mut online = self.gate.online();
-        online.sort_unstable();
-        online.into_iter().map(|id| self.registry.name(id)).collect()
+    pub fn online(&self) -> Result<Vec<String>, Error> {
+        Ok(self.whereabouts()?.into_iter().map(|(id, _)| self.registry.name(id)).collect())
     }
 
     /// Deletes a round's result. Its status stays.
@@ -201,7 +205,7 @@ impl Hub {
 
     /// Ends a round without a result, unless it is done.
     pub async fn abort(self: &Arc<Self>, round: u64) -> Result<RoundStatus, Error> {
-        match self.change(round, Names::Listed, |round, _| round.abort()).await? {
+        match self.change(round, |round, _| round.abort()).await? {
             status if status.phase == Phase::Done => Err(Error::Conflict(format!(
                 "round {round} is done already; `ringsum round result` fetches it"
             ))),
@@ -211,7 +215,7 @@ impl Hub {
 
     /// Stops taking uploads in a trustee round, which then finishes with those that are whole.
     pub async fn close(self: &Arc<Self>, round: u64) -> Result<RoundStatus, Error> {
-        match self.change(round, Names::Listed, |round, now| round.close(now)).await? {
+        match self.change(round, |round, now| round.close(now)).await? {
             status if status.trustees.is_empty() => Err(Error::Conflict(format!(
                 "only a trustee round can be closed; in round {round}, `ringsum round expel` stops \
                  the wait for a client"
@@ -227,24 +231,28 @@ impl Hub {
         names: &[String],
     ) -> Result<RoundStatus, Error> {
         let clients = self.registry.ids(names)?;
-        self.change(round, Names::Listed, |round, now| {
-            clients.iter().for_each(|&id| round.expel(id, now))
-        })
-        .await
+        self.change(round, move |round, now| clients.iter().for_each(|&id| round.expel(id, now)))
+            .await
     }
 
     async fn change(
         self: &Arc<Self>,
         number: u64,
-        names: Names,
-        change: impl FnOnce(&mut Round, std::time::Duration),
+        change: impl FnOnce(&mut Round, std::time::Duration) + Send + 'static,
     ) -> Result<RoundStatus, Error> {
         let session = self.session(number).await?;
-        let changed = session.settle(|round, now| {
-            change(round, now);
-            Snapshot::new(round, now, names)
-        });
-        let (hub, snapshot) = (self.clone(), changed.await?);
+        let changing = session.clone();
+        self.in_turn(move || changing.with(change).map(drop)).await?;
+        self.report(session, Names::Listed).await
+    }
+
+    async fn report(
+        self: &Arc<Self>,
+        session: Arc<Session>,
+        names: Names,
+    ) -> Result<RoundStatus, Error> {
+        let snapshot = session.settle(|round, now| Snapshot::new(round, now, names)).await?;
+        let hub = self.clone();
         blocking(move || {
             let mut status = snapshot.report(&hub, &session.record, names);
             session.noted.complete(&*session, &mut status);

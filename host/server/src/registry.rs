@@ -9,7 +9,10 @@ use std::{
 use hashbrown::HashTable;
 use ringsum_service::members;
 
-use super::{Directory, Error, Member, store::Store};
+use super::{
+    Directory, Error, Member,
+    store::{Ledger, Store},
+};
 
 /// The most clients that a state directory remembers, revoked ones included.
 const MAX_MEMBERS: usize = 4_000_000;
@@ -18,7 +21,7 @@ pub const MAX_AT_ONCE: usize = 1_000_000;
 
 /// The enrolled clients: in memory for look-up, and changed only once the database has changed.
 pub struct Registry {
-    store: Arc<Store>,
+    store: Arc<dyn Ledger>,
     index: RwLock<Index>,
     /// Held across a change, so that look-ups never wait for the disk.
     /// It holds whether the last change failed, and so may or may not be in the database.
@@ -35,10 +38,10 @@ struct Index {
 }
 
 impl Index {
-    fn load(store: &Store) -> Result<Self, Error> {
+    fn load(store: &dyn Ledger) -> Result<Self, Error> {
         let (mut index, members) = (Self::default(), store.members()?);
         if let Some((missing, _)) = (1..).zip(&members).find(|(id, member)| *id != member.0) {
-            return Err(Error::Damaged(format!("state.redb has lost client number {missing}")));
+            return Err(lost(missing));
         }
         index.put(members);
         Ok(index)
@@ -90,8 +93,8 @@ impl Registry {
         Self::load(Arc::new(Store::open(directory)?))
     }
 
-    pub(super) fn load(store: Arc<Store>) -> Result<Self, Error> {
-        Ok(Self { index: RwLock::new(Index::load(&store)?), store, changing: Mutex::new(false) })
+    pub(super) fn load(store: Arc<dyn Ledger>) -> Result<Self, Error> {
+        Ok(Self { index: RwLock::new(Index::load(&*store)?), store, changing: Mutex::new(false) })
     }
 
     /// Enrolls all of `members`, or none.
@@ -147,6 +150,20 @@ impl Registry {
         self.index().by_key.len()
     }
 
+    /// Takes in what another node has changed. Changes that are known already are passed over.
+    pub(super) fn absorb(&self, mut changed: Vec<(u64, Member)>) -> Result<(), Error> {
+        let mut index = self.index.write().unwrap_or_else(PoisonError::into_inner);
+        changed.retain(|(id, member)| member.revoked || index.get(*id).is_none());
+        let mut new = changed.iter().map(|(id, _)| *id).filter(|&id| index.get(id).is_none());
+        if let Some((missing, _)) =
+            (index.members.len() as u64 + 1..).zip(&mut new).find(|(a, b)| a != b)
+        {
+            return Err(lost(missing));
+        }
+        index.put(changed);
+        Ok(())
+    }
+
     /// The number of the client that was enrolled last; 0 before the first.
     pub(super) fn last(&self) -> u64 {
         self.index().members.len() as u64
@@ -194,7 +211,7 @@ impl Registry {
     fn begin_change(&self) -> Result<MutexGuard<'_, bool>, Error> {
         let mut in_doubt = self.changing.lock().unwrap_or_else(PoisonError::into_inner);
         if *in_doubt {
-            let stored = Index::load(&self.store)?;
+            let stored = Index::load(&*self.store)?;
             *self.index.write().unwrap_or_else(PoisonError::into_inner) = stored;
             *in_doubt = false;
         }
@@ -210,6 +227,12 @@ impl Registry {
         self.index.write().unwrap_or_else(PoisonError::into_inner).put(members);
         Ok(())
     }
+}
+
+fn lost(client: u64) -> Error {
+    Error::Damaged(format!(
+        "the database has lost client number {client}; restore it from a backup"
+    ))
 }
 
 /// Accepts only names that are harmless as a file name, in a URL and in a log.

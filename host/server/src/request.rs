@@ -250,7 +250,7 @@ impl RoundRequest {
             None => Standing::No,
             Some(StandingRole::Found) => Standing::Found,
             Some(StandingRole::Resume) => {
-                let stored = hub.store.cohort()?.ok_or_else(|| {
+                let stored = hub.backend.ledger().cohort()?.ok_or_else(|| {
                     invalid("there is no standing cohort; finish a round with `--standing found`")
                 })?;
                 Standing::Resume(Cohort::from_bytes(&stored).map_err(|error| {

@@ -35,7 +35,7 @@ pub(super) fn choose(
 
     // Nobody else can finish the round, so an output client has its seat without the draw.
     let output = request.output_client.as_ref().map(|name| hub.registry.id(name)).transpose()?;
-    let mut online = hub.gate.online();
+    let mut online: Vec<_> = hub.whereabouts()?.into_iter().map(|(client, _)| client).collect();
     hub.registry.retain_enrolled(&mut online);
     online.retain(|id| Some(*id) != output && named.as_ref().is_none_or(|n| n.contains(id)));
     let fixed = usize::from(output.is_some());

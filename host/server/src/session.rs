@@ -6,9 +6,10 @@
 //! who waits. The staging is read and written outside that lock too, by a [`Detour`].
 
 use std::{
+    collections::BTreeSet,
     mem,
     path::Path,
-    sync::{Arc, Mutex, MutexGuard, atomic::AtomicUsize},
+    sync::{Arc, Mutex, MutexGuard},
     time::{Duration, Instant},
 };
 
@@ -18,6 +19,7 @@ use tracing::warn;
 
 use super::{
     Error,
+    bulk::{Bulk, Shelf},
     clock::Clock,
     detour::Detour,
     directory::fresh_secret,
@@ -47,12 +49,22 @@ pub(super) struct Stored {
     phase: Phase,
 }
 
+/// The entries of one commit, and where they bring the round.
+pub(super) struct Batch {
+    /// The index of the first.
+    pub first: usize,
+    pub entries: Vec<Vec<u8>>,
+    pub phase: Phase,
+    /// The standing cohort that the round has founded.
+    pub cohort: Option<Vec<u8>>,
+}
+
 pub(super) struct Session {
     pub number: u64,
     pub record: Record,
-    pub files: Arc<Files>,
-    /// How many revoked clients the round counts as having answered.
-    pub revoked: AtomicUsize,
+    pub files: Arc<Bulk>,
+    /// The revoked clients that the round counts as having answered.
+    pub revoked: Mutex<BTreeSet<u64>>,
     pub noted: Noted,
     /// Wakes the committer.
     pub work: Notify,
@@ -77,37 +89,29 @@ impl Session {
         let begin = || {
             let files = Files::create(dir, number, uploads, result)?;
             let opened = Round::open(spec, *fresh_secret(), Duration::ZERO, &files);
+            let files = Bulk::new(Shelf::Files(files));
             let mut round = opened.map_err(|error| files.blame(error))?;
             files.sync()?;
             store.begin(number, &record, &round.take_journal())?;
-            Ok(Self::new(round, record, files))
+            Ok(Self::new(round, record, files.shelf))
         };
         begin().or_else(|error| staging::remove(dir, number).and(Err(error)))
     }
 
-    /// Takes a round up where the disk has it. `resume` has it before anything is stored, and
-    /// says how many clients it revoked.
-    pub fn restore(
-        number: u64,
-        record: Record,
-        dir: &Path,
-        store: &Store,
-        resume: impl FnOnce(&mut Round, Duration) -> usize,
-    ) -> Result<Self, Error> {
+    /// Takes a round up where the disk has it. Commit it before it is used.
+    pub fn restore(number: u64, record: Record, dir: &Path, store: &Store) -> Result<Self, Error> {
         let files = Files::open(dir, number)?;
         files.forget_cache();
+        let files = Bulk::new(Shelf::Files(files));
         let restored = Round::restore(store.journal(number)?, Duration::ZERO, &files);
-        let mut round = restored.map_err(|error| match error {
+        let round = restored.map_err(|error| match error {
             aggregator::Error::Journal(_) => Error::NotFound(format!("round {number}: {error}")),
             other => files.blame(other),
         })?;
-        let revoked = resume(&mut round, Duration::ZERO).into();
-        let session = Self { revoked, ..Self::new(round, record, files) };
-        session.commit(store)?;
-        Ok(session)
+        Ok(Self::new(round, record, files.shelf))
     }
 
-    fn new(round: Round, record: Record, files: Files) -> Self {
+    pub fn new(round: Round, record: Record, shelf: Shelf) -> Self {
         // A round of days cannot start its wait afresh at each restart, and need not: nobody has to
         // be online for it.
         let goes_on = round.plan().trustees() > 0 && round.phase() == Phase::Upload;
@@ -117,8 +121,8 @@ impl Session {
         Self {
             number: round.spec().number,
             record,
-            files: Arc::new(files),
-            revoked: AtomicUsize::new(0),
+            files: Arc::new(Bulk::new(shelf)),
+            revoked: Mutex::default(),
             noted: Noted::default(),
             work: Notify::new(),
             state: Mutex::new(State { round, clock, pending: vec![] }),
@@ -150,7 +154,7 @@ impl Session {
         let detour = Detour::new(self.files.clone());
         loop {
             let staged = self.with(|round, now| work(round, now, &detour))?;
-            if !detour.is_wanted() {
+            if staged.0.is_ok() || !detour.is_wanted() {
                 return Ok(staged);
             }
             detour.run();
@@ -164,7 +168,7 @@ impl Session {
     ) -> Result<Option<Staged<T>>, Error> {
         let detour = Detour::new(self.files.clone());
         let staged = self.with(|round, now| work(round, now, &detour))?;
-        Ok((!detour.is_wanted()).then_some(staged))
+        Ok((staged.0.is_ok() || !detour.is_wanted()).then_some(staged))
     }
 
     /// Waits until the disk holds all that the ticket's holder has seen.
@@ -197,31 +201,76 @@ impl Session {
     /// Makes the journal durable, after the staging that it speaks of, and returns the phase then.
     /// Only one thread at a time may call it.
     pub fn commit(&self, store: &Store) -> Result<Phase, Error> {
+        let Batch { first, entries, phase, cohort } = self.take_batch()?;
+        if !entries.is_empty() {
+            self.files.sync()?;
+            store.append(self.number, first, &entries, cohort.as_deref())?;
+        }
+        self.drop_spent(phase)?;
+        self.publish(first + entries.len(), phase);
+        Ok(phase)
+    }
+
+    /// Takes the entries that are to be committed. On a node, that ends the turn.
+    pub fn take_batch(&self) -> Result<Batch, Error> {
         let mut state = self.lock()?;
         let State { round, clock, pending } = &mut *state;
         round.tick(clock.read(Instant::now()));
+        round.set_turn(false);
         pending.extend(round.take_journal());
-        let (entries, len, phase) = (mem::take(pending), round.journal_len(), round.phase());
-        let cohort = round.cohort().map(|cohort| cohort.to_bytes());
-        let abort = (phase == Phase::Aborted).then(|| round.status().abort).flatten();
-        drop(state);
+        let (entries, cohort) =
+            (mem::take(pending), round.cohort().map(|cohort| cohort.to_bytes()));
+        Ok(Batch {
+            first: round.journal_len() - entries.len(),
+            entries,
+            phase: round.phase(),
+            cohort,
+        })
+    }
 
-        if !entries.is_empty() {
-            self.files.sync()?;
-            store.append(self.number, len - entries.len(), &entries, cohort.as_deref())?;
-        }
+    /// Lets out whatever depends on no more than `len` entries.
+    pub fn publish(&self, len: usize, phase: Phase) {
+        self.stored.send_modify(|stored| {
+            stored.iter_mut().for_each(|stored| *stored = Stored { entries: Ticket(len), phase });
+        });
+    }
+
+    /// Deletes what the round has no more use for, once `phase` is durable.
+    pub fn drop_spent(&self, phase: Phase) -> Result<(), Error> {
         let spent = match phase {
             Phase::Done => &[Area::Uploads][..],
-            // It may be the journal that was lost, and the result that is whole.
-            Phase::Aborted if abort == Some(Abort::StateLost) => &[Area::Uploads],
-            Phase::Aborted => &[Area::Uploads, Area::Result],
+            Phase::Aborted => match self.with(|round, _| round.status().abort)?.0 {
+                // It may be the journal that was lost, and the result that is whole.
+                Some(Abort::StateLost) => &[Area::Uploads][..],
+                _ => &[Area::Uploads, Area::Result],
+            },
             _ => &[],
         };
         if let Err(error) = spent.iter().try_for_each(|&area| self.files.delete(area)) {
-            warn!(round = self.number, %error, "the next start will try again");
+            warn!(round = self.number, %error, "what is spent stays for now");
         }
-        self.stored.send_modify(|stored| *stored = Ok(Stored { entries: Ticket(len), phase }));
-        Ok(phase)
+        Ok(())
+    }
+
+    /// On a node, applies entries that are durable. They start at index `first`, and were written when
+    /// the cluster's clock showed `at`.
+    pub fn replay(&self, first: usize, entries: &[Vec<u8>], at: Duration) -> Result<(), Error> {
+        let mut state = self.lock()?;
+        let round = &mut state.round;
+        for entry in entries.iter().skip(round.journal_len().saturating_sub(first)) {
+            let replayed = round.replay(entry, at);
+            replayed.map_err(|error| Error::Damaged(format!("round {}: {error}", self.number)))?;
+        }
+        self.publish(round.journal_len(), round.phase());
+        Ok(())
+    }
+
+    /// On a node, takes the time from the cluster's clock, and says whether the round may change.
+    pub fn set_turn(&self, clock: Duration, in_turn: bool) -> Result<(), Error> {
+        let mut state = self.lock()?;
+        state.clock = Clock::start(Instant::now(), clock);
+        state.round.set_turn(in_turn);
+        Ok(())
     }
 
     /// Refuses all further use, and releases those who wait.

@@ -1,16 +1,11 @@
 //! A round's two files: what clients sent, and the result.
 
 use std::{
-    fmt::Display,
     fs::{self, File},
     io,
-    ops::Range,
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
-    sync::{
-        Condvar, Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::atomic::{AtomicBool, Ordering},
 };
 
 use ringsum_aggregator::{Area, Staging};
@@ -44,7 +39,6 @@ impl Name {
 pub(super) struct Files {
     uploads: Part,
     result: Part,
-    pub claims: Claims,
 }
 
 struct Part {
@@ -61,13 +55,13 @@ impl Files {
         let uploads = Part::create(path(Area::Uploads), uploads)?;
         let result = Part::create(path(Area::Result), result)?;
         sync_directory(dir).map_err(|e| Error::io("write", dir, &e))?;
-        Ok(Self { uploads, result, claims: Claims::default() })
+        Ok(Self { uploads, result })
     }
 
     /// Opens whichever of the files exist.
     pub fn open(dir: &Path, round: u64) -> Result<Self, Error> {
         let [uploads, result] = Name::both(round).map(|name| Part::open(name.path(dir)));
-        Ok(Self { uploads: uploads?, result: result?, claims: Claims::default() })
+        Ok(Self { uploads: uploads?, result: result? })
     }
 
     /// Has the next reads come from the disk, whatever a failed sync has left in memory.
@@ -75,19 +69,9 @@ impl Files {
         [&self.uploads, &self.result].iter().flat_map(|part| &part.file).for_each(forget_cache);
     }
 
-    /// Fills `bytes` if the kernel has them all at hand, and never waits for the disk.
-    #[cfg(target_os = "linux")]
+    /// Fills `bytes` if they are all at hand, and never waits.
     pub fn read_cached(&self, area: Area, offset: u64, bytes: &mut [u8]) -> bool {
-        use rustix::io::{ReadWriteFlags, preadv2};
-        let (len, into) = (bytes.len(), &mut [io::IoSliceMut::new(bytes)]);
-        let file = self.part(area).file.as_ref();
-        file.is_some_and(|file| preadv2(file, into, offset, ReadWriteFlags::NOWAIT) == Ok(len))
-    }
-
-    /// Other systems cannot tell what they have at hand.
-    #[cfg(not(target_os = "linux"))]
-    pub fn read_cached(&self, _: Area, _: u64, _: &mut [u8]) -> bool {
-        false
+        self.part(area).file.as_ref().is_some_and(|file| read_at_hand(file, offset, bytes))
     }
 
     /// Makes every write so far durable.
@@ -109,25 +93,9 @@ impl Files {
         emptied.map_err(|e| Error::io("delete", &part.path, &e))
     }
 
-    /// Names these files in an error that is theirs.
-    pub fn blame(&self, error: ringsum_aggregator::Error) -> Error {
-        // While a round runs it deals with damage itself, so only a result's comes this far.
-        let damaged = |what: &dyn Display| {
-            Error::Damaged(format!("{}: {what}; a backup may have it", self.result.path.display()))
-        };
-        let is_missing = |error: &io::Error| {
-            matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
-        };
-        match error {
-            ringsum_aggregator::Error::Damaged(damage) => damaged(&damage),
-            ringsum_aggregator::Error::Staging(error) if is_missing(&error) => {
-                damaged(&"it is missing, or cut short")
-            }
-            ringsum_aggregator::Error::Staging(error) => {
-                Error::io("use", &self.uploads.path.with_extension("*"), &error)
-            }
-            other => Error::Invalid(other.to_string()),
-        }
+    /// What to call both files, and the result.
+    pub fn names(&self) -> (PathBuf, PathBuf) {
+        (self.uploads.path.with_extension("*"), self.result.path.clone())
     }
 
     fn part(&self, area: Area) -> &Part {
@@ -198,47 +166,16 @@ pub(super) fn remove(dir: &Path, round: u64) -> Result<(), Error> {
     Name::both(round).into_iter().try_for_each(|name| remove_if_present(&name.path(dir)))
 }
 
-/// Some bytes of an area.
-pub(super) type Place = (Area, Range<u64>);
-
-/// The places that are being written outside the round's lock. Each stays claimed until the round
-/// has heard of it, so a slow write never lands on top of a later one.
-#[derive(Default)]
-pub(super) struct Claims {
-    held: Mutex<Vec<Place>>,
-    freed: Condvar,
+/// Fills `bytes` if the kernel has them all at hand, and never waits for the disk.
+#[cfg(target_os = "linux")]
+pub(super) fn read_at_hand(file: &File, offset: u64, bytes: &mut [u8]) -> bool {
+    use rustix::io::{ReadWriteFlags, preadv2};
+    let len = bytes.len();
+    preadv2(file, &mut [io::IoSliceMut::new(bytes)], offset, ReadWriteFlags::NOWAIT) == Ok(len)
 }
 
-impl Claims {
-    /// Claims a place, unless part of it is claimed.
-    pub fn take(&self, place: &Place) -> bool {
-        let mut held = self.held();
-        let is_free = !overlaps(&held, place);
-        held.extend(is_free.then(|| place.clone()));
-        is_free
-    }
-
-    pub fn release(&self, place: &Place) {
-        self.held().retain(|other| other != place);
-        self.freed.notify_all();
-    }
-
-    /// Waits until no part of a place is claimed.
-    pub fn wait_for(&self, place: &Place) {
-        drop(self.freed.wait_while(self.held(), |held| overlaps(held, place)));
-    }
-
-    /// Waits for every write that is under way.
-    pub fn drain(&self) {
-        drop(self.freed.wait_while(self.held(), |held| !held.is_empty()));
-    }
-
-    fn held(&self) -> MutexGuard<'_, Vec<Place>> {
-        self.held.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-fn overlaps(held: &[Place], (area, range): &Place) -> bool {
-    held.iter()
-        .any(|other| other.0 == *area && other.1.start < range.end && range.start < other.1.end)
+/// Other systems cannot tell what they have at hand.
+#[cfg(not(target_os = "linux"))]
+pub(super) fn read_at_hand(_: &File, _: u64, _: &mut [u8]) -> bool {
+    false
 }

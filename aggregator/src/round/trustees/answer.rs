@@ -50,7 +50,7 @@ impl Round {
     }
 
     /// Why a device without a whole upload can make none, if it cannot.
-    fn turned_away(&self, client: ClientId) -> Option<Ending> {
+    pub(super) fn turned_away(&self, client: ClientId) -> Option<Ending> {
         match self.declined.get(&client) {
             _ if self.phase == Phase::Aborted => Some(Ending::Aborted),
             _ if !self.spec.invites(client) => Some(Ending::NotInvited),
@@ -72,6 +72,7 @@ impl Round {
         }
         match (self.turned_away(client), seats.get(client)) {
             (Some(ending), _) => Ok(Say::Ended(ending)),
+            _ if self.seated.len() == self.seats.len() => Ok(Say::Wait),
             (_, Some(sending)) if sending.ticket.is_none() => {
                 task(Doc::Ticket, sending.inbound.staged..sending.ticket_len.into())
             }

@@ -55,6 +55,10 @@ impl Trustees {
         phase <= Phase::Upload && !self.is_closed
     }
 
+    pub fn answers(&self) -> impl Iterator<Item = &Stored> {
+        self.each.iter().filter_map(|trustee| trustee.answer.as_deref())
+    }
+
     fn have_judged_all(&self) -> bool {
         self.each.iter().all(|trustee| trustee.judged == self.queue.len())
     }
@@ -133,6 +137,7 @@ impl Round {
                     stored(Doc::Ticket, seat, len.into(), vec![check]),
                     stored(Doc::Upload, seat, terms.strips(), checks),
                 ];
+                self.trustees.seats.release(client);
                 self.declined.remove(&client);
                 self.seated.insert(client, seat);
                 self.seats[seat as usize] = Some(member);
@@ -157,13 +162,27 @@ impl Round {
     pub(super) fn unseat(&mut self, client: ClientId, loss: Loss) {
         if let Some(seat) = self.seated.remove(&client) {
             self.seats[seat as usize] = None;
-            self.trustees.seats.free(seat);
+            match &mut self.replica {
+                Some(replica) => replica.vacant = replica.vacant.min(seat),
+                None => self.trustees.seats.free(seat),
+            }
         }
         self.trustees.seats.release(client);
         if let Loss::Refused { trustee, .. } = loss {
             self.trustees.each.iter_mut().skip(trustee.into()).take(1).for_each(|t| t.refused += 1);
         }
         self.declined.insert(client, loss);
+    }
+
+    /// Among replicas, an upload is sent to a seat that only says where it lies on one of them. This
+    /// frees that, and gives the first seat that is free on all, if the device may have one.
+    pub(super) fn seat_for_delivery(&mut self, client: ClientId, sent_to: u32) -> Option<u32> {
+        self.trustees.seats.free(sent_to);
+        let is_welcome = self.turned_away(client).is_none();
+        let replica = self.replica.as_mut()?;
+        let taken = self.seats[replica.vacant as usize..].iter().take_while(|seat| seat.is_some());
+        replica.vacant += taken.count() as u32;
+        Some(replica.vacant).filter(|&seat| is_welcome && (seat as usize) < self.seats.len())
     }
 
     /// Whether a loss changes anything. A whole upload counts whatever its device does next.

@@ -211,7 +211,7 @@ async fn a_sample_gives_distant_clients_their_share_of_the_seats() {
         let mut host = host.unwrap();
         tokio::spawn(async move { while host.round().await.is_ok() {} });
     }
-    while hub.online().len() < 40 {
+    while hub.online().unwrap().len() < 40 {
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
     let mut seats = [0; 2];

@@ -29,7 +29,8 @@ impl Counts {
     }
 
     fn value(client: usize, index: usize) -> i32 {
-        ((client + 1).pow(2) * (index + 1)) as i32 * if index.is_multiple_of(3) { -1 } else { 1 }
+        ((client + 1).pow(2) % 2003 * (index + 1)) as i32
+            * if index.is_multiple_of(3) { -1 } else { 1 }
     }
 
     /// The sum that a roster must give.
@@ -73,7 +74,11 @@ pub struct Socket(pub TcpStream);
 
 impl Socket {
     pub fn connect(served: &Served) -> Self {
-        let stream = TcpStream::connect(&served.address).unwrap();
+        Self::dial(&served.address)
+    }
+
+    fn dial(address: &str) -> Self {
+        let stream = TcpStream::connect(address).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).and(stream.set_nodelay(true)).unwrap();
         Self(stream)
     }
@@ -103,10 +108,14 @@ pub struct Line {
 
 impl Line {
     pub fn open(served: &Served, credential: &Credential) -> Result<Self, channel::Error> {
-        let (handshake, hello) = Handshake::start(credential, &mut rand::rng())?;
-        let mut socket = Socket::connect(served);
-        let channel = handshake.finish(&socket.round_trip(&hello).unwrap())?;
-        Ok(Self { socket, hello: hello.to_vec(), channel })
+        Self::dial(&served.address, credential).unwrap()
+    }
+
+    fn dial(address: &str, credential: &Credential) -> io::Result<Result<Self, channel::Error>> {
+        let (handshake, hello) = Handshake::start(credential, &mut rand::rng()).unwrap();
+        let mut socket = Socket::dial(address);
+        let channel = handshake.finish(&socket.round_trip(&hello)?);
+        Ok(channel.map(|channel| Self { socket, hello: hello.to_vec(), channel }))
     }
 
     pub fn seal(&mut self, frame: &[u8]) -> Vec<u8> {
@@ -150,8 +159,12 @@ impl Peer {
     }
 
     /// Connects, and works until it must wait or the server has acknowledged `puts` frames of records.
-    pub fn try_send(&mut self, served: &Served, mut puts: usize) -> io::Result<()> {
-        let mut line = Line::open(served, &self.credential).unwrap();
+    pub fn try_send(&mut self, served: &Served, puts: usize) -> io::Result<()> {
+        self.try_send_to(&served.address, puts)
+    }
+
+    pub fn try_send_to(&mut self, address: &str, mut puts: usize) -> io::Result<()> {
+        let mut line = Line::dial(address, &self.credential)?.unwrap();
         let (mut request, mut reply) = ([0; FRAME], None::<Vec<u8>>);
         while puts > 0 {
             match self.client.step(reply.as_deref(), &mut request, &mut rand::rng()).unwrap() {

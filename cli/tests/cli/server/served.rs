@@ -144,9 +144,18 @@ impl Served {
     }
 
     pub fn on(scratch: Scratch, before: &str, options: &str) -> Self {
+        #[cfg(feature = "cluster")]
+        let options =
+            &format!("{options} {}", crate::cluster::services::options_for_suite(&scratch));
         let setup = [before, options].map(str::to_owned);
         let (process, address, api) = launch(&scratch, &setup, "127.0.0.1:0").expect("no server");
         Self { process, address, api, setup, scratch }
+    }
+
+    /// Whatever servers `process` passes these addresses on to.
+    #[cfg(feature = "cluster")]
+    pub fn behind(scratch: Scratch, process: Process, address: String, api: String) -> Self {
+        Self { process, address, api, setup: Default::default(), scratch }
     }
 
     /// SIGKILL, if it still runs, and a new server for clients at the same address.

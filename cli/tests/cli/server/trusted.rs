@@ -25,6 +25,12 @@ pub struct Trusted {
 
 impl Trusted {
     pub fn new(devices: usize, trustees: usize) -> Self {
+        let (scratch, trustees, options) = Self::prepare(devices, trustees);
+        Self { served: Served::on(scratch, "true", &options), trustees }
+    }
+
+    /// All but the server, and the options that it needs.
+    pub fn prepare(devices: usize, trustees: usize) -> (Scratch, Vec<(Process, String)>, String) {
         let scratch = Scratch::new();
         let word = |line: &str| scratch.run(line).0.trim().to_owned();
         let keys: Vec<_> =
@@ -36,7 +42,7 @@ impl Trusted {
             (0..trustees).map(|t| launch(&scratch, t, "127.0.0.1:0").unwrap()).collect();
         let option = |(key, (_, address)): (_, &(_, String))| format!(" --trustee {key}@{address}");
         let options: String = keys.iter().zip(&trustees).map(option).collect();
-        Self { served: Served::on(scratch, "true", &options), trustees }
+        (scratch, trustees, options)
     }
 
     /// SIGKILL, if it still runs, and a new trustee at the same address.

@@ -4,7 +4,7 @@
 //! [`Store`] is the whole interface, and nothing of redb shows through it. Every change is one durable
 //! transaction. `docs/formats/state.md` specifies the bytes.
 
-mod batch;
+pub mod batch;
 mod database;
 mod pages;
 mod rows;
@@ -65,12 +65,33 @@ impl Record {
     }
 }
 
-/// The open database.
+/// The clients and the rounds that are kept. Every change is durable when it returns.
+pub(super) trait Ledger: Send + Sync {
+    /// Every client, by its number.
+    fn members(&self) -> Result<Vec<(u64, Member)>, Error>;
+    fn put_members(&self, members: &[(u64, Member)]) -> Result<(), Error>;
+    /// Every round that is kept, oldest first.
+    fn records(&self) -> Result<Vec<(u64, Record)>, Error>;
+    fn put_record(&self, round: u64, record: &Record) -> Result<(), Error>;
+    /// The standing cohort that was founded last.
+    fn cohort(&self) -> Result<Option<Vec<u8>>, Error>;
+    /// Deletes these rounds' records and journals.
+    fn forget(&self, rounds: &[u64]) -> Result<(), Error>;
+}
+
+/// A state directory's database.
 pub(super) struct Store(Database);
 
 impl Store {
     /// Opens a directory's database, if it is whole and belongs with the files beside it.
     pub fn open(directory: &Directory) -> Result<Self, Error> {
+        if directory.is_node() {
+            return Err(Error::Conflict(
+                "this state directory is a node's; run `ringsum serve` on it with --database and \
+                 --objects, or reach another node with --api"
+                    .to_owned(),
+            ));
+        }
         let store = Self(Database::open(directory)?);
         let newest = store.records()?.last().map_or(0, |record| record.0);
         let (unopened, dir) = (store.unopened()?, directory.rounds());
@@ -86,27 +107,6 @@ impl Store {
                 directory.database().display()
             ))),
         }
-    }
-
-    /// Every client, by its number.
-    pub fn members(&self) -> Result<Vec<(u64, Member)>, Error> {
-        self.0.read(|txn| rows::read(txn, Series::Clients, from_json))
-    }
-
-    pub fn put_members(&self, members: &[(u64, Member)]) -> Result<(), Error> {
-        self.0.write(|writer| {
-            let rows = members.iter().map(|(id, member)| Ok((*id, to_json(member)?)));
-            writer.put(Series::Clients, rows.collect::<Outcome<Vec<_>>>()?)
-        })
-    }
-
-    /// Every round that is kept, oldest first.
-    pub fn records(&self) -> Result<Vec<(u64, Record)>, Error> {
-        self.0.read(|txn| rows::read(txn, Series::Rounds, from_json))
-    }
-
-    pub fn put_record(&self, round: u64, record: &Record) -> Result<(), Error> {
-        self.0.write(|writer| writer.put(Series::Rounds, [(round, to_json(record)?)]))
     }
 
     /// Notes that a round's files are about to be made. Until [`Self::begin`] they are worth nothing.
@@ -158,15 +158,34 @@ impl Store {
         }
         Ok(entries)
     }
+}
 
-    /// The standing cohort that was founded last.
-    pub fn cohort(&self) -> Result<Option<Vec<u8>>, Error> {
+impl Ledger for Store {
+    fn members(&self) -> Result<Vec<(u64, Member)>, Error> {
+        self.0.read(|txn| rows::read(txn, Series::Clients, from_json))
+    }
+
+    fn put_members(&self, members: &[(u64, Member)]) -> Result<(), Error> {
+        self.0.write(|writer| {
+            let rows = members.iter().map(|(id, member)| Ok((*id, to_json(member)?)));
+            writer.put(Series::Clients, rows.collect::<Outcome<Vec<_>>>()?)
+        })
+    }
+
+    fn records(&self) -> Result<Vec<(u64, Record)>, Error> {
+        self.0.read(|txn| rows::read(txn, Series::Rounds, from_json))
+    }
+
+    fn put_record(&self, round: u64, record: &Record) -> Result<(), Error> {
+        self.0.write(|writer| writer.put(Series::Rounds, [(round, to_json(record)?)]))
+    }
+
+    fn cohort(&self) -> Result<Option<Vec<u8>>, Error> {
         let mut rows = self.0.read(|txn| rows::read(txn, Series::Cohort, |c| Some(c.to_vec())))?;
         Ok(rows.pop().map(|(_, cohort)| cohort))
     }
 
-    /// Deletes these rounds' records and journals.
-    pub fn forget(&self, rounds: &[u64]) -> Result<(), Error> {
+    fn forget(&self, rounds: &[u64]) -> Result<(), Error> {
         self.0.write(|writer| {
             rounds.iter().try_for_each(|&round| {
                 writer.remove(Series::Rounds, round..=round)?;

@@ -1,0 +1,63 @@
+//! The tests of several nodes, which need the feature `cluster` and three services.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use xtask::{cargo, output, run, setup, target_dir};
+
+/// The S3 server, and what it needs to listen.
+const MOTO: [&str; 3] = ["moto[s3]==5.2.7", "flask", "flask-cors"];
+const FEATURE: [&str; 5] =
+    ["--locked", "--package=ringsum", "--package=ringsum-server", "--features", "ringsum/cluster"];
+
+/// The services, installed. Each test starts its own, on loopback.
+pub struct Services {
+    moto: PathBuf,
+}
+
+impl Services {
+    pub fn set_up() -> Result<Self> {
+        let answers = |program, flag| output(Command::new(program).arg(flag)).is_ok();
+        let versions = Path::new("/usr/lib/postgresql").read_dir().into_iter().flatten().flatten();
+        let has_postgres =
+            versions.into_iter().any(|version| version.path().join("bin/initdb").exists());
+        let packages = [
+            ("postgresql", has_postgres || answers("initdb", "--version")),
+            ("haproxy", answers("/usr/sbin/haproxy", "-v") || answers("haproxy", "-v")),
+            ("openssl", answers("openssl", "version")),
+        ];
+        let missing: Vec<_> =
+            packages.into_iter().filter(|(_, has)| !has).map(|(name, _)| name).collect();
+        if !missing.is_empty() {
+            setup::apt(&missing)
+                .with_context(|| format!("install {}, and try again", missing.join(", ")))?;
+        }
+
+        let environment = target_dir().join("s3-server");
+        let moto = environment.join("bin/moto_server");
+        if output(Command::new(&moto).arg("--help")).is_err() {
+            eprintln!(
+                "set-up: installing {} with pip into {}",
+                MOTO.join(", "),
+                environment.display()
+            );
+            run(Command::new("python3").args(["-m", "venv"]).arg(&environment))?;
+            run(Command::new(environment.join("bin/pip")).args(["install", "-q"]).args(MOTO))?;
+        }
+        Ok(Self { moto })
+    }
+
+    pub fn lint(&self) -> Result<()> {
+        run(cargo().arg("clippy").args(FEATURE).args(["--all-targets", "--", "-D", "warnings"]))
+    }
+
+    /// Runs the tests that `args` choose, or all those of clusters.
+    pub fn test(&self, args: &[&str]) -> Result<()> {
+        let mut cargo = cargo();
+        cargo.arg("test").args(FEATURE).args(["--lib", "--test", "cli", "--"]);
+        run(cargo
+            .args(if args.is_empty() { &["cluster::"] } else { args })
+            .env("RINGSUM_TEST_MOTO", &self.moto))
+    }
+}
