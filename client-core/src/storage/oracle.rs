@@ -97,7 +97,7 @@ impl<F: NorFlash> Oracle<F> {
         let (log, found) = Log::open(flash, &mut value)?;
         let (round, keys, marks) = parse(&*value).unwrap_or_default();
         let mut oracle = Self { log, round, keys, marks, stuck: 0 };
-        if found == Found::Older {
+        if found == Found::Older || found == Found::Doubtful && oracle.keys.is_some() {
             // Rule 8: an earlier state would forget what has already left.
             oracle.end_round()?;
         }

@@ -272,18 +272,29 @@ fn rounds_go_on_whenever_and_however_a_page_wears_out() {
 fn a_dead_page_is_passed_over() {
     let flash = MockFlash::<4096>::erased(3, 1);
     flash.wear_page(1, Wear::Dead);
-    for writes in 0..30 {
+    for round in 0..6 {
         let mut oracle = Oracle::open(flash.clone()).unwrap();
-        assert_eq!(stage(&oracle), writes);
-        advance(&mut oracle).unwrap();
+        assert_eq!(stage(&oracle), 5 * round);
+        (0..5).for_each(|_| advance(&mut oracle).unwrap());
     }
+}
+
+#[test]
+fn a_record_that_a_refused_write_sent_to_the_next_page_is_missed_when_unreadable() {
+    let flash = MockFlash::<1024>::erased(3, 1);
+    let mut oracle = Oracle::open(flash.clone()).unwrap();
+    (0..2).for_each(|_| advance(&mut oracle).unwrap());
+    flash.wear_page(0, Wear::IgnoresWrites);
+    advance(&mut oracle).unwrap();
+    flash.spoil(1024..1024 + SLOT);
+    assert_eq!(stage(&Oracle::open(flash).unwrap()), 5);
 }
 
 #[test]
 fn an_unreadable_record_ends_the_round_in_place_of_bringing_an_older_one_back() {
     fn spoil<const PAGE: usize>(newest: usize) {
         let (body, receipt) = (newest + 8..newest + 16, newest + 160..newest + 168);
-        let cases = [(body, 5), (receipt, 3), (newest..newest + SLOT, 5), (0..SLOT, 3)];
+        let cases = [(body, 5), (receipt, 3), (newest..newest + SLOT, 5), (0..160, 3)];
         for (bytes, expected) in cases {
             let flash = MockFlash::<PAGE>::erased(2, 1);
             let mut oracle = Oracle::open(flash.clone()).unwrap();

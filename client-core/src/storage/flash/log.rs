@@ -42,7 +42,9 @@ pub enum Found {
     Nothing,
     /// The value last written.
     Newest,
-    /// An older value: the last one has decayed, or may have.
+    /// The last value that can be read. A slot that cannot be may hold a later one.
+    Doubtful,
+    /// An older value: the last one has decayed.
     Older,
 }
 
@@ -118,12 +120,11 @@ impl<F: NorFlash> Log<F> {
         let found = match newest.1 {
             None => Found::Nothing,
             Some(_) if receipted.0 > newest.0 => Found::Older,
-            // Had another value followed, it would have gone to the very next slot.
-            Some(offset) if hidden && log.free_slot()? != Some(offset + SLOT) => Found::Older,
             Some(offset) if log.has_receipt_after(offset)? => Found::Older,
+            Some(_) if hidden => Found::Doubtful,
             Some(_) => Found::Newest,
         };
-        if found == Found::Newest && newest.0 > receipted.0 {
+        if found != Found::Older && newest.0 > receipted.0 {
             // Power failed before the receipt, so the body's last bits may be weakly programmed.
             log.write(value)?;
         }
