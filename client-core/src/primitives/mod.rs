@@ -1,7 +1,7 @@
 //! ChaCha20 and X25519, where a device spends its time, and the words that they are made of.
 //!
 //! A Cortex-M gets kernels of our own, and every other target the crates that they stand in for.
-//! Each kernel is Rust around one short routine in assembly, which has a portable twin. Hosts test
+//! Each kernel is Rust around short routines in assembly, which have portable twins. Hosts test
 //! the Rust and the twins against the crates, and the firmware's instruments do so on both cores.
 
 #[cfg(any(cortex_m, test))]

@@ -21,7 +21,7 @@ const A24: i32 = 121_665;
 pub(super) trait Field: bytemuck::Pod {
     /// A number below `2^255`.
     fn from_words(words: &[u32; 8]) -> Self;
-    /// Words that [`fold`] has made.
+    /// A product as a number below `2p`.
     fn to_words(&self) -> [u32; 8];
     /// `self ← a·b`
     fn product(&mut self, a: &Self, b: &Self);
@@ -126,6 +126,7 @@ fn invert<F: Field>(z: &F, [power, run, spare]: [&mut F; 3]) {
 /// `Σ word(i)·2^(32i)`, for words below `2^51` in size, as a number below `2p`.
 ///
 /// The top word goes first, so one pass is enough. It keeps back a margin for a borrow from below.
+#[cfg(not(cortex_m = "m4"))]
 #[inline(always)]
 fn fold(word: impl Fn(usize) -> i64) -> [u32; 8] {
     const MARGIN: u32 = 1 << 20;
