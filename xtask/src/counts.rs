@@ -1,4 +1,4 @@
-//! Instruction counts on QEMU's Cortex-M4, and the baseline that they are held to.
+//! Instruction counts on QEMU's Cortex-M4 and Cortex-M0, and the baseline that they are held to.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::cortex_m::Image;
 use crate::{output, root, setup};
 
 /// Under this option an instruction takes 256 ns of the machine's time, which is more than four
@@ -18,11 +19,23 @@ const SLACK: f64 = 1.05;
 /// Counts by what was counted and the parameter set, such as `encrypt` and `paper-1`.
 pub type Counts = BTreeMap<String, BTreeMap<String, f64>>;
 
-/// Runs the counter, and fails if its counts depend on a secret.
-pub fn of_scheme(counter: &Path) -> Result<Counts> {
+/// Counts by the QEMU machine that they were taken on.
+pub type Machines = BTreeMap<String, Counts>;
+
+/// Runs the Cortex-M4's counter.
+pub fn of_scheme(elf: &Path) -> Result<Counts> {
+    of_counter(Image::COUNTER, elf)
+}
+
+/// Runs a counter from its ELF file. It fails if a kernel is wrong, or a count depends on a secret.
+pub fn of_counter(counter: Image, elf: &Path) -> Result<Counts> {
     let mut qemu = Command::new(setup::QEMU);
-    qemu.args(["-machine", "mps2-an386", "-nodefaults", "-display", "none", "-semihosting"]);
-    parse(&output(qemu.args(ICOUNT).arg("-kernel").arg(counter))?)
+    qemu.args(["-machine", counter.machine.context("QEMU has no such board")?]);
+    qemu.args(["-nodefaults", "-display", "none", "-semihosting", "-no-reboot"]);
+    let counts = parse(&output(qemu.args(ICOUNT).arg("-kernel").arg(elf))?)?;
+    // A fault resets the machine, which ends QEMU as if all were well.
+    ensure!(counts.contains_key("end"), "{} stopped half way", counter.name);
+    Ok(counts.into_iter().filter(|(name, _)| name != "end").collect())
 }
 
 /// Each line is a name, a set, a divisor, and a count for each choice of secrets.
@@ -47,7 +60,7 @@ fn parse(lines: &str) -> Result<Counts> {
 pub fn print(counts: &Counts) {
     for (name, sets) in counts {
         for (set, count) in sets {
-            println!("{:<40} {set:<8} {count:>12}", name.replace('_', " "));
+            println!("{:<40} {set:<10} {count:>12}", name.replace('_', " "));
         }
     }
 }
@@ -57,10 +70,12 @@ pub fn baseline_path() -> PathBuf {
     root().join("firmware-example/instruments/baseline.json")
 }
 
-/// Fails if any of `counts` is more than 5% over the baseline.
-pub fn hold(counts: &Counts) -> Result<()> {
-    compare(counts, &serde_json::from_slice(&std::fs::read(baseline_path())?)?)
-        .context("if that is meant, run `cargo xtask firmware --bless`")
+/// Fails if any of a machine's counts is more than 5% over the baseline.
+pub fn hold(machine: &str, counts: &Counts) -> Result<()> {
+    let mut baseline: Machines = serde_json::from_slice(&std::fs::read(baseline_path())?)?;
+    compare(counts, &baseline.remove(machine).unwrap_or_default()).with_context(|| {
+        format!("on {machine}; if that is meant, run `cargo xtask firmware --bless`")
+    })
 }
 
 fn compare(counts: &Counts, baseline: &Counts) -> Result<()> {

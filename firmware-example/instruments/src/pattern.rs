@@ -3,7 +3,7 @@
 
 use core::convert::Infallible;
 
-use ringsum_client::{Announcement, Application};
+use ringsum_client::{Announcement, Application, Attachment};
 
 /// SplitMix64's output function.
 fn mix(seed: u64, index: u64) -> u64 {
@@ -18,6 +18,7 @@ fn mix(seed: u64, index: u64) -> u64 {
 pub struct Pattern {
     seed: u64,
     limit: i128,
+    has_model: bool,
     checksum: u64,
 }
 
@@ -42,8 +43,13 @@ impl Pattern {
 
 impl Application for Pattern {
     fn accept(&mut self, round: &Announcement) -> bool {
-        self.limit = round.encoding().limit();
+        (self.limit, self.has_model) = (round.encoding().limit(), round.model_len() > 0);
         true
+    }
+
+    /// A model costs the client its digest, even if nothing is done with it.
+    fn wants(&self, attachment: Attachment) -> bool {
+        attachment == Attachment::Model && self.has_model
     }
 
     fn values(&self, start: usize, out: &mut [i32]) {

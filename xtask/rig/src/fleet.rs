@@ -6,19 +6,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use ringsum::client::{Ending, HostClient, HostOptions};
+use ringsum::client::{self, Ending, HostClient, HostOptions};
 use ringsum::files::{Dtype, Layout, TensorInfo};
 use ringsum::server::{Config, DeadlineSeconds, Hub, RoundRequest, RoundStatus, Server};
 use ringsum_aggregator::Phase;
-use ringsum_client::{Application, credential::Credential};
+use ringsum_client::{Application, credential::Credential, trustee};
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Handle, Runtime};
 
 use crate::PATIENCE;
+use crate::trustee::Trustee;
 
 /// A running server.
 pub struct Fleet {
     server: Server,
+    trustee: Option<Trustee>,
     runtime: Runtime,
     directory: TempDir,
 }
@@ -71,12 +73,24 @@ pub fn request(shape: &[usize], clients: usize) -> Result<RoundRequest> {
 impl Fleet {
     /// Starts a server with nobody enrolled.
     pub fn start() -> Result<Self> {
+        Self::new(false)
+    }
+
+    /// The same with one trustee, which every member's credential will pin.
+    pub fn with_trustee() -> Result<Self> {
+        Self::new(true)
+    }
+
+    fn new(has_trustee: bool) -> Result<Self> {
         let runtime = Builder::new_multi_thread().enable_all().build()?;
         // The path of a Unix socket must be short, which that of a user's TMPDIR may not be.
         let directory = tempfile::Builder::new().prefix("ringsum-").tempdir_in("/tmp")?;
         let mut config = Config::loopback(directory.path().join("server"));
         config.limits.sleep = Duration::from_millis(250);
-        Ok(Self { server: runtime.block_on(Server::start(config))?, runtime, directory })
+        let trustee =
+            has_trustee.then(|| runtime.block_on(Trustee::start(directory.path(), &mut config)));
+        let trustee = trustee.transpose()?;
+        Ok(Self { server: runtime.block_on(Server::start(config))?, trustee, runtime, directory })
     }
 
     /// Where clients connect.
@@ -91,10 +105,19 @@ impl Fleet {
 
     /// Enrolls a client, and writes its credential and samples.
     pub fn enroll(&self, name: String, samples: &[u8]) -> Result<Member> {
-        let issued = self.runtime.block_on(self.server.hub().issue(std::slice::from_ref(&name)))?;
+        let hub = self.server.hub();
+        let credential = if let Some(trustee) = &self.trustee {
+            let credential = trustee.credential()?;
+            let key = credential.channel().public_key();
+            let member = ringsum::server::Member { name: name.clone(), key, revoked: false };
+            self.runtime.block_on(hub.enroll(vec![member]))?;
+            credential.to_bytes().to_vec()
+        } else {
+            self.runtime.block_on(hub.issue(std::slice::from_ref(&name)))?[0].to_bytes().to_vec()
+        };
         let directory = self.directory.path().join(&name);
         std::fs::create_dir(&directory)?;
-        std::fs::write(directory.join("credential"), issued[0].to_bytes())?;
+        std::fs::write(directory.join("credential"), credential)?;
         std::fs::write(directory.join("samples"), samples)?;
         Ok(Member { name, directory })
     }
@@ -127,8 +150,25 @@ impl Fleet {
     async fn play(&self, round: u64, host: Host<'_, impl Application>) -> Result<()> {
         let Host { member, app, lost_before } = host;
         let options = HostOptions { silent_before: lost_before, ..HostOptions::default() };
-        let mut client = HostClient::in_memory(self.address(), member.credential()?, app, options)?;
-        let ending = tokio::time::timeout(PATIENCE, client.round()).await;
+        let ending = async {
+            if self.trustee.is_none() {
+                let mut host =
+                    HostClient::in_memory(self.address(), member.credential()?, app, options)?;
+                return anyhow::Ok(host.round().await?);
+            }
+            let credential =
+                trustee::Credential::parse(&std::fs::read(member.directory.join("credential"))?)?;
+            let channel = credential.channel();
+            let client =
+                trustee::Client::new(credential, client::workspace(), app, client::settings());
+            let mut host = HostClient::new(self.address(), channel, client, options);
+            Ok(match host.round().await? {
+                // It stays for the result.
+                Ending::Uploaded { .. } => host.round().await?,
+                ending => ending,
+            })
+        };
+        let ending = tokio::time::timeout(PATIENCE, ending).await;
         if ending.with_context(|| format!("round {round} is stuck"))?? == Ending::Silent {
             self.server.hub().expel(round, std::slice::from_ref(&member.name)).await?;
         }

@@ -20,6 +20,7 @@ pub mod pictures;
 pub mod probing;
 pub mod report;
 pub mod training;
+mod trustee;
 
 use std::process::Command;
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -154,7 +154,7 @@ impl Machine {
         {
             qemu.args(["-device", &format!("loader,file={file},addr={address},force-raw=on")]);
         }
-        if firmware.image == Image::PROBE {
+        if [Image::PROBE, Image::PROBE_M0].contains(&firmware.image) {
             qemu.args(xtask::counts::ICOUNT);
         }
         if firmware.image == Image::MPS2_EMBASSY {

@@ -5,9 +5,9 @@ mod demo;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
-use rig::memory::{BOARDS, MPS2};
-use rig::report;
-use serde_json::json;
+use rig::memory::BOARDS;
+use rig::report::{self, M0, M4};
+use serde_json::{Value, json};
 use xtask::counts;
 
 /// The size of the boards' region for samples.
@@ -29,10 +29,14 @@ fn firmware(option: Option<&str>) -> Result<()> {
     for board in BOARDS {
         boards.push((board.measure()?, board));
     }
-    let counts = report::instructions()?;
+    let mut counts = counts::Machines::new();
+    for core in [M4, M0] {
+        counts.insert(core.machine.into(), core.measure()?);
+    }
 
     if option == Some("--json") {
-        let mut all = json!({ MPS2.image.name: counts });
+        let mut all: Value =
+            counts.iter().map(|(machine, counts)| (machine, report::to_json(counts))).collect();
         for (memory, board) in &boards {
             let fields = [
                 ("flash_bytes", Some(memory.flash)),
@@ -53,14 +57,16 @@ fn firmware(option: Option<&str>) -> Result<()> {
                 .map(|bytes| bytes.map_or("not run".into(), |bytes| bytes.to_string()));
             println!("{name:<18} {flash:>8} {statics:>8} {stack:>8} {ram:>8}");
         }
-        println!("\nOn {}:", MPS2.image.name);
-        counts::print(&counts);
+        for (machine, counts) in counts.iter().rev() {
+            println!("\nOn {machine}:");
+            counts::print(counts);
+        }
     }
     if option == Some("--bless") {
         std::fs::write(counts::baseline_path(), format!("{:#}\n", json!(counts)))?;
     }
     boards.iter().try_for_each(|(memory, board)| board.hold(memory))?;
-    report::hold_instructions(&counts)
+    [M4, M0].iter().try_for_each(|core| core.hold(&counts[core.machine]))
 }
 
 fn samples(index: &str, shares: &str, file: &str) -> Result<()> {

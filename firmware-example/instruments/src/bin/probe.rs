@@ -1,5 +1,7 @@
-//! The whole client, seeded, for rounds of any size and preset. After each it logs a checksum of
-//! the result and the instructions it took, leaving out the time spent waiting for an answer.
+//! The whole client, seeded, for rounds of any size, preset and policy. After each it logs a checksum
+//! of the result and the instructions it took, leaving out waits, and polls that bring no work.
+//!
+//! The first byte of its samples, unless 0, is the size of its frames in KiB.
 #![no_std]
 #![no_main]
 
@@ -9,38 +11,147 @@ use core::convert::Infallible;
 use defmt::{info, unwrap, warn};
 use embedded_hal::delay::DelayNs;
 use embedded_io::{ErrorType, Read, ReadReady, Write};
-use ringsum_board::{self as board, Board};
+use rand_core::CryptoRng;
+use ringsum_board::{self as board, Board, Flash};
 use ringsum_client::credential::Credential;
-use ringsum_client::driver::{self, Driver};
-use ringsum_client::{Client, Settings, workspace_words};
+use ringsum_client::driver::{self, Driver, Event, Identity};
+use ringsum_client::{
+    Client, Error, Participant, Progress, Reason, Settings, trustee, workspace_words,
+};
 use ringsum_instruments::Stopwatch;
 use ringsum_instruments::pattern::{Pattern, Predictable};
 
+/// The most that the machine has room for: the degree, the limbs and the frame.
+const ROOM: (usize, usize, usize) = if cfg!(feature = "microbit") {
+    (board::MAX_DEGREE, board::MAX_LIMBS, board::FRAME)
+} else {
+    (4096, 4, 32 * 1024)
+};
+
+type Line<'a> = (Metered<'a, board::Serial>, Metered<'a, board::Delay>, &'a mut [u8]);
+
 #[cortex_m_rt::entry]
 fn main() -> ! {
-    static mut WORKSPACE: [u32; workspace_words(4096, 4)] = [0; _];
-    static mut BUFFER: [u8; driver::buffer_len(board::FRAME)] = [0; _];
+    static mut WORKSPACE: [u32; workspace_words(ROOM.0, ROOM.1)] = [0; _];
+    static mut BUFFER: [u8; driver::buffer_len(ROOM.2)] = [0; _];
 
     let Board { serial, delay, flash, .. } = Board::take();
-    let credential = unwrap!(Credential::parse(&board::credential()[..Credential::LEN]));
+    let meter = Meter::default();
+    meter.run();
+    let frame = match board::samples()[0] {
+        0 => board::FRAME,
+        kib => 1024 * usize::from(kib),
+    };
+    let buffer = &mut BUFFER[..driver::buffer_len(frame)];
+    let line = (Metered(serial, &meter), Metered(delay, &meter), buffer);
     let mut settings = Settings::default();
     settings.hold_ms = driver::HOLD_MS;
-    let mut client = unwrap!(Client::new(flash, WORKSPACE, Pattern::new(0), settings));
+    match Credential::parse(&board::credential()[..Credential::LEN]) {
+        Ok(credential) => among_neighbours(line, credential, flash, WORKSPACE, settings),
+        Err(_) => with_trustees(line, WORKSPACE, settings),
+    }
+}
 
-    let meter = Meter::default();
-    let (serial, delay) = (Metered(serial, &meter), Metered(delay, &meter));
-    let mut driver = Driver::new(serial, delay, Predictable::default(), credential, BUFFER);
+#[inline(never)]
+fn among_neighbours(
+    line: Line<'_>,
+    credential: Credential,
+    flash: Flash,
+    workspace: &mut [u32],
+    settings: Settings,
+) -> ! {
+    let mut client = apart(|| unwrap!(Client::new(flash, workspace, Pattern::new(0), settings)));
+    run(line, credential.into(), &mut client)
+}
+
+#[inline(never)]
+fn with_trustees(line: Line<'_>, workspace: &mut [u32], settings: Settings) -> ! {
+    let stored = &board::credential()[..trustee::Credential::LEN];
+    let credential = || unwrap!(trustee::Credential::parse(stored));
+    let mut client =
+        apart(|| trustee::Client::new(credential(), workspace, Pattern::new(0), settings));
+    run(line, apart(|| Identity::from(&credential())), &mut client)
+}
+
+/// Keeps the copies that building a client makes out of the frames that last.
+#[inline(never)]
+fn apart<T>(build: impl FnOnce() -> T) -> T {
+    build()
+}
+
+fn run(line: Line<'_>, identity: Identity, client: &mut impl Participant<App = Pattern>) -> ! {
+    let timed = &mut Timed { client, longest: 0, progress: None };
+    let (serial, delay, buffer) = line;
+    let meter = serial.1;
+    let mut driver = Driver::with_identity(serial, delay, Predictable::default(), identity, buffer);
+    // The longest call, and the total before the last poll if that has brought no work.
+    let (mut longest, mut idle_from) = (0, None);
     loop {
+        let before = meter.total.get();
         meter.run();
-        let ended = driver.round(&mut client);
+        let event = driver.advance(timed);
         meter.pause();
-        match ended {
-            Ok((round, outcome)) => {
-                let (checksum, count) = (client.app().checksum(), meter.total.take());
-                info!("round {}: {} checksum {} instructions {}", round, outcome, checksum, count);
+        longest = longest.max(meter.total.get() - before);
+        match timed.progress.take() {
+            Some((false, Progress::Send(_))) => idle_from = Some(before),
+            Some((_, Progress::Wait)) | None => {}
+            Some(_) => idle_from = None,
+        }
+        match event {
+            Ok(Event::Done { round, outcome }) => {
+                let (checksum, total) = (timed.app().checksum(), meter.total.take());
+                let longest = [&mut longest, &mut timed.longest].map(core::mem::take);
+                info!(
+                    "round {}: {} checksum {} instructions {} {} {}",
+                    round, outcome, checksum, total, longest[0], longest[1]
+                );
             }
+            Ok(Event::Sleep { ms }) => {
+                idle_from.take().inspect(|&total| meter.total.set(total));
+                driver.sleep(ms);
+            }
+            Ok(_) => {}
             Err(error) => warn!("{}; trying again", error),
         }
+    }
+}
+
+/// A client, and the instructions of its longest call.
+struct Timed<'a, P> {
+    client: &'a mut P,
+    longest: u64,
+    /// Whether its last call had a reply, and what came of it.
+    progress: Option<(bool, Progress)>,
+}
+
+impl<P: Participant> Participant for Timed<'_, P> {
+    type App = P::App;
+
+    const USES_TRUSTEES: bool = P::USES_TRUSTEES;
+
+    fn advance(
+        &mut self,
+        reply: Option<&[u8]>,
+        request: &mut [u8],
+        rng: &mut impl CryptoRng,
+    ) -> Result<Progress, Error> {
+        let stopwatch = Stopwatch::start();
+        let progress = self.client.advance(reply, request, rng);
+        self.longest = self.longest.max(stopwatch.read());
+        self.progress = progress.ok().map(|progress| (reply.is_some(), progress));
+        progress
+    }
+
+    fn withdraw(&mut self, reason: Reason) {
+        self.client.withdraw(reason);
+    }
+
+    fn app(&self) -> &P::App {
+        self.client.app()
+    }
+
+    fn app_mut(&mut self) -> &mut P::App {
+        self.client.app_mut()
     }
 }
 

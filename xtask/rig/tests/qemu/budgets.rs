@@ -1,14 +1,37 @@
 //! Memory and instructions.
 
 use anyhow::Result;
+use rig::fleet::Fleet;
 use rig::probing::Bench;
-use rig::report;
-use ringsum::options::{Preset, RoundOptions};
+use rig::report::{LONGEST_STEP, M0, M4};
+use ringsum::options::{Policy, Preset, RoundOptions};
 use ringsum_aggregator::Phase;
+use xtask::cortex_m::Image;
 
 #[test]
-fn instruction_counts_ignore_secrets_and_have_not_grown() -> Result<()> {
-    report::hold_instructions(&report::instructions()?)
+fn on_the_m4_the_kernels_are_right_and_counts_ignore_secrets_and_have_not_grown() -> Result<()> {
+    M4.hold(&M4.measure()?)
+}
+
+#[test]
+fn on_the_m0_too() -> Result<()> {
+    M0.hold(&M0.measure()?)
+}
+
+#[test]
+fn no_call_is_long_with_the_largest_ring_and_a_model_in_frames_of_32_kib() -> Result<()> {
+    for (fleet, policy) in
+        [(Fleet::start()?, Policy::Resilient), (Fleet::with_trustee()?, Policy::Trustee)]
+    {
+        let bench = Bench::with(fleet, Image::PROBE, 3, 32)?;
+        let options =
+            RoundOptions { policy: Some(policy), bits: Some(90), ..RoundOptions::default() };
+        let request = Bench::request(3, 8000, options)?;
+        let probed = bench.round_with_model(request, vec![0; 4 * 8000], None)?;
+        assert!(probed.status.q_bits > 90 && probed.error == 0);
+        assert!(probed.longest_step <= LONGEST_STEP, "{policy:?}: {}", probed.longest_step);
+    }
+    Ok(())
 }
 
 #[test]

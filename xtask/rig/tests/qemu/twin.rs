@@ -10,7 +10,7 @@ use rig::probing::Bench;
 use ringsum::options::Preset::{Paper1, Paper2, Paper3, Paper4};
 use ringsum::options::RoundOptions;
 use ringsum_aggregator::Phase;
-use ringsum_client::driver::{Driver, HOLD_MS, buffer_len};
+use ringsum_client::driver::{Driver, Event, HOLD_MS, buffer_len};
 use ringsum_client::{Client, MemoryFlash, Outcome, Settings};
 
 /// A port that expects the transcript's requests, and gives its answers.
@@ -77,7 +77,11 @@ fn device_and_host_send_the_same_bytes_under_all_four_presets() -> Result<()> {
     let (credential, mut buffer) = (bench.members[0].credential()?, [0; buffer_len(1024)]);
     let mut driver = Driver::new(port, NoDelay, Predictable::default(), credential, &mut buffer);
     for round in 1..=4 {
-        assert_eq!(driver.round(&mut twin)?, (round, Outcome::Delivered));
+        let mut event = Event::Busy;
+        while matches!(event, Event::Busy | Event::Sleep { .. }) {
+            event = driver.advance(&mut twin)?;
+        }
+        assert_eq!(event, Event::Done { round, outcome: Outcome::Delivered });
     }
     Ok(())
 }

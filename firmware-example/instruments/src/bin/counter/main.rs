@@ -26,6 +26,7 @@ fn main() -> ! {
     Stopwatch::start();
     primitives::run();
     scheme::run(WORKSPACE);
+    report("end", "-", 1, &[0]);
     process::exit(0)
 }
 
