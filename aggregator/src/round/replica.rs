@@ -34,6 +34,8 @@ pub enum Considered {
     Answered(Answer),
     /// It does. [Handle](Round::handle) it in a turn.
     Changes,
+    /// The same, and it would abort the round for damage, which may be only in this copy's reach.
+    Aborts,
     /// It ends a document. Store that for all copies, [accept](Round::accept) it in a turn, and then
     /// consider the frame again.
     Delivers(Delivery),
@@ -109,6 +111,7 @@ impl Round {
         self.set_turn(in_turn);
         Ok(match self.replica.as_mut().and_then(|replica| replica.wishes.pop()) {
             None => Considered::Answered(answer?),
+            Some(Event::Aborted(_)) => Considered::Aborts,
             Some(event) => match self.places(&event) {
                 Some(places) => Considered::Delivers(Delivery { event, places }),
                 None => Considered::Changes,

@@ -78,6 +78,9 @@ impl Hub {
         hold: Hold,
     ) -> Result<Reply, Refusal> {
         let (mut changes, asked) = (self.changes.subscribe(), Instant::now());
+        if self.node().is_some_and(|node| !node.is_current()) {
+            return Err(Refusal::Storage);
+        }
         let request = Request::parse(&frame).map_err(|_| Refusal::Malformed)?;
         match request.ask {
             Ask::When => return self.send_to_sleep(client),
@@ -136,7 +139,8 @@ impl Hub {
             }
             _ => Refusal::Malformed,
         };
-        loop {
+        // The second attempt follows a delivery, and only makes the reply.
+        for _ in 0..2 {
             let (back, (considered, ticket)) = self.consider(session, exchange).await?;
             exchange = back;
             match (considered.map_err(failed)?, self.node()) {
@@ -145,7 +149,10 @@ impl Hub {
                     let delivered = node.deliver(self, session.clone(), delivery).await;
                     delivered.ok().and_then(Result::ok).ok_or(Refusal::Storage)?;
                 }
-                _ => {
+                (considered, _) => {
+                    if let (Considered::Aborts, Some(spool)) = (considered, session.files.spool()) {
+                        spool.distrust_cache();
+                    }
                     let session = session.clone();
                     let handled = self.in_turn(move || {
                         let Exchange { client, frame, reply } = &mut exchange;
@@ -160,6 +167,7 @@ impl Hub {
                 }
             }
         }
+        Err(Refusal::Storage)
     }
 
     /// Gives a round a frame: here if that needs no disk, and else on a thread that may wait.

@@ -65,6 +65,14 @@ struct Rounds {
     answering: BTreeMap<u64, Arc<Session>>,
 }
 
+impl Rounds {
+    /// Makes a round the newest. One that has not ended by now never will, so its clients are let go.
+    fn supersede(&mut self, number: u64, record: Record) {
+        self.kept.insert(number, record);
+        self.answering.retain(|_, session| session.stored_phase().is_ok_and(Phase::is_over));
+    }
+}
+
 impl Hub {
     /// Opens the database, and takes up the newest round if it had not ended.
     pub(super) fn load(
@@ -95,14 +103,20 @@ impl Hub {
         let mut running = None;
         for &round in hub.numbers().iter().rev().take(ANSWERING) {
             match hub.restore(round) {
-                Ok(session) if !session.stored_phase()?.is_over() => running = Some(session),
-                Ok(_) => {}
+                Ok(session) if session.stored_phase()?.is_over() => {}
+                Ok(session) if round == hub.newest() => running = Some(session),
+                // A node that could not read it opened the next.
+                Ok(_) => drop(lock(&hub.rounds).answering.remove(&round)),
                 // Its journal is beyond reading, so it has no result. New rounds can still open.
                 Err(error @ Error::NotFound(_)) => error!(round, %error, "round lost"),
+                // A directory's database is damaged as a whole, and a cluster's by the row.
+                Err(error @ Error::Damaged(_)) if hub.node().is_some() => {
+                    error!(round, %error, "round lost")
+                }
                 Err(error) => return Err(error),
             }
         }
-        if let Err(error) = hub.prune().and_then(|()| hub.tidy()) {
+        if let Err(error) = hub.tidy() {
             error!(%error, "old files stay for now");
         }
         if let Some(session) = running {
@@ -217,11 +231,16 @@ impl Hub {
         }
     }
 
+    /// Notes a new round whose journal cannot be read, so that its number is never used again.
+    pub(super) fn note_lost(&self, number: u64, record: Record) {
+        lock(&self.rounds).supersede(number, record);
+    }
+
     /// Announces a round that is on disk.
     pub(super) fn launch(self: &Arc<Self>, session: Session) {
         self.catch_up(&session);
         let (session, mut rounds) = (Arc::new(session), lock(&self.rounds));
-        rounds.kept.insert(session.number, session.record.clone());
+        rounds.supersede(session.number, session.record.clone());
         rounds.answering.insert(session.number, session.clone());
         while rounds.answering.len() > ANSWERING.min(self.limits.keep_rounds as usize) {
             rounds.answering.pop_first();
@@ -233,7 +252,9 @@ impl Hub {
     /// Deletes the rounds past `--keep-rounds`: their files first, so that none is left unaccounted for.
     pub(super) fn prune(&self) -> Result<(), Error> {
         let numbers = self.numbers();
-        let keep = self.limits.keep_rounds.max(1) as usize;
+        // A node that was started without the others' setting must not cost them their results.
+        let elsewhere = self.node().map_or(Ok(1), |node| node.kept_elsewhere())?;
+        let keep = self.limits.keep_rounds.max(elsewhere).max(1) as usize;
         let old @ [_, ..] = &numbers[..numbers.len().saturating_sub(keep)] else { return Ok(()) };
         old.iter().try_for_each(|&round| self.remove_bulk(round))?;
         self.backend.ledger().forget(old).map(|()| self.forget(old))
@@ -241,7 +262,14 @@ impl Hub {
 
     /// Deletes what a crash left behind, where the database says that it is spent, and nothing else.
     fn tidy(&self) -> Result<(), Error> {
-        let Backend::Directory(store) = &self.backend else { return Ok(()) };
+        let Backend::Directory(store) = &self.backend else {
+            let ended: Vec<_> = lock(&self.rounds).answering.values().cloned().collect();
+            return ended.iter().try_for_each(|session| {
+                session.drop_spent(session.stored_phase()?)?;
+                if session.record.deleted { session.files.delete(Area::Result) } else { Ok(()) }
+            });
+        };
+        self.prune()?;
         let (dir, kept) = (self.directory.rounds(), self.numbers());
         let is_kept = |round| kept.binary_search(&round).is_ok();
         for round in store.unopened()?.into_iter().filter(|&round| !is_kept(round)) {

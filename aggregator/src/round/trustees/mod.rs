@@ -190,9 +190,9 @@ impl Round {
         if self.seated.contains_key(&client) {
             loss == Loss::Revoked
         } else {
-            self.trustees.take_uploads(self.phase)
-                && self.spec.invites(client)
-                && !self.declined.contains_key(&client)
+            // One that has only left may still upload, so its revocation is news.
+            self.turned_away(client).is_none()
+                && (loss == Loss::Revoked || !self.declined.contains_key(&client))
         }
     }
 

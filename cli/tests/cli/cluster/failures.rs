@@ -1,7 +1,7 @@
 //! Nodes that die or freeze, and a database that restarts. Every round ends in the exact sum of one
 //! roster.
 
-use std::thread;
+use std::{fs, thread};
 
 use ringsum::options::Finish;
 use ringsum::server::RoundStatus;
@@ -175,4 +175,31 @@ fn a_trustee_round_counts_each_acknowledged_upload_once() {
     cluster.destroy(0);
     eventually("the sum", || cluster.served.status().phase.is_over().then_some(()));
     assert_eq!(sums(&cluster.served, 1), Counts::sum([0, 2, 3, 4, 5, 6, 7]));
+}
+
+#[test]
+fn objects_that_are_not_mounted_delay_a_round_and_are_not_taken_for_lost() {
+    let mut cluster = Cluster::new(3);
+    let mut peers = Peer::all(&cluster.served, 3);
+    cluster.served.remote().open(&Counts::request(), &[]).unwrap();
+    reach(&cluster.served, &mut peers, Phase::Upload);
+    let [objects, away] = ["objects", "away"].map(|name| cluster.served.path(name));
+    let unmount = || fs::rename(&objects, &away).and_then(|()| fs::create_dir(&objects)).unwrap();
+    let mount = || fs::remove_dir_all(&objects).and_then(|()| fs::rename(&away, &objects)).unwrap();
+    unmount();
+    assert!(peers[0].try_send(&cluster.served, usize::MAX).is_err());
+    assert_eq!(cluster.served.status().answered, 0);
+    mount();
+
+    let jobs = cluster.database.begin("LOCK ringsum_jobs");
+    reach(&cluster.served, &mut peers, Phase::Sum);
+    (0..3).for_each(|node| cluster.launch(node));
+    unmount();
+    drop(jobs);
+    let logs = || cluster.nodes.iter().map(|node| node.process.as_ref().unwrap().log());
+    eventually("a job to fail", || logs().any(|log| log.contains("is not mounted")).then_some(()));
+    assert_eq!(cluster.served.status().phase, Phase::Sum);
+    mount();
+    complete(&cluster.served, &mut peers);
+    assert_eq!(sums(&cluster.served, 1), Counts::sum(0..3));
 }

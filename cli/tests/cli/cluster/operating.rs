@@ -1,6 +1,7 @@
 //! The operator's side of a cluster: moving in, mistakes, and one suite for both backends.
 
 use std::process::Command;
+use std::time::Duration;
 use std::{env, fs, thread};
 
 use ringsum::server::RoundRequest;
@@ -94,11 +95,25 @@ fn a_directory_of_version_1_moves_in_whole_and_mistakes_are_named() {
     cluster.database.query("CREATE SCHEMA empty");
     let empty = database(cluster.database.url() + "?options=-csearch_path%3Dempty");
     fails("migrate --state unfinished", empty, "round 3 is still running");
-    assert_eq!(cluster.database.query("SELECT len FROM empty.ringsum_head"), "0");
+    assert_eq!(cluster.database.query("SELECT len FROM empty.ringsum_head"), "1");
+
+    // An empty cluster has the objects of whoever came first, too.
+    let empty = cluster.database.url() + "?options=-csearch_path%3Dempty";
+    fails(&format!("{node} --objects elsewhere"), database(empty), "it is not this database's");
 
     let secured = "SELECT bool_and(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE application_name = 'ringsum'";
     eventually("only the nodes", || (cluster.database.query(secured) == "t").then_some(()));
-    cluster.database.query("UPDATE ringsum_log SET bytes = set_bit(bytes, 200, 1 - get_bit(bytes, 200)) WHERE kind = 1");
+    let flip = "UPDATE ringsum_log SET bytes = set_bit(bytes, 200, 1 - get_bit(bytes, 200))";
+    // A damaged journal costs one round. A node with a lower --keep-rounds deletes nothing.
+    cluster.database.query(&format!("{flip} WHERE kind = 3 AND round = 4"));
+    let mut frugal =
+        Process::spawn(&mut cluster.command(&format!("{node} --keep-rounds 2 --json")));
+    frugal.ready().unwrap();
+    served.refuse("round status 4", "a damaged row");
+    assert_eq!(served.json("round open --values 7")["round"], 5);
+    assert_eq!(sums(served, 3), Counts::sum(0..5));
+    drop(frugal);
+    cluster.database.query(&format!("{flip} WHERE kind = 1"));
     fails(&node, None, "a damaged row");
     cluster.database.query("UPDATE ringsum_head SET version = 2");
     fails(&node, None, "has version 2");
@@ -165,8 +180,14 @@ fn what_is_done_on_one_node_holds_on_the_others() {
     cluster.destroy(0);
     eventually("the deadline", || (cluster.served.status().phase == Phase::Aborted).then_some(()));
 
-    // A database that has gone back may have lost a roster that was shown.
-    cluster.database.query("DELETE FROM ringsum_log WHERE round = 2; UPDATE ringsum_head SET len = (SELECT max(seq) FROM ringsum_log)");
-    cluster.nodes[1].process.as_ref().unwrap().await_log("it was restored, or failed over");
-    assert!(cluster.remote(1).open(&request, &[]).is_err());
+    // A database that has gone back may have lost a roster that was shown. That shows even once it has
+    // grown as long again, and it stays shown.
+    let mut line = Line::open(&cluster.served, &cluster.served.credential(0)).unwrap();
+    cluster.database.query("UPDATE ringsum_head SET token = ~token");
+    for node in &cluster.nodes[1..] {
+        node.process.as_ref().unwrap().await_log("it was restored, or failed over");
+    }
+    cluster.database.query("UPDATE ringsum_head SET token = ~token");
+    thread::sleep(Duration::from_millis(600));
+    assert!(cluster.remote(1).open(&request, &[]).is_err() && line.exchange(&poll()).is_err());
 }

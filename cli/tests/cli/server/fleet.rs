@@ -8,7 +8,7 @@ use ringsum::client::{HostClient, HostOptions};
 use ringsum::server::{Config, RoundRequest, Server};
 use ringsum_aggregator::Phase;
 use ringsum_client::internals::wire::{Ask, Reply, Request, Say};
-use ringsum_client::{Ending, Outcome, channel};
+use ringsum_client::{Ending, Outcome, Reason, channel};
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -317,4 +317,20 @@ fn a_thin_graph_is_opened_with_a_warning_that_stays() {
     assert!(stdout.contains("it takes 2 clients, colluding"));
     assert!(served.run("round abort").1.contains("--corrupt"));
     assert_eq!(served.run("round open --values 5").1, "");
+}
+
+#[test]
+fn a_client_of_the_first_release_is_said_to_have_declined_for_its_age() {
+    let served = Served::new(4);
+    served.run("round open --values 5 --config epochs=2");
+    // This is all that such a client says to an announcement of version 2.
+    let (mut frame, ask) = ([0; 32], Ask::Leave(Reason::BadAnnouncement));
+    let len = Request { round: 1, frame: 256, ask }.emit(&mut frame);
+    Line::open(&served, &served.credential(0)).unwrap().exchange(&frame[..len]).unwrap();
+    assert!(
+        served
+            .run("round status")
+            .0
+            .contains("c-0  lost in join: it declined: the round needs wire version 2")
+    );
 }

@@ -2,12 +2,13 @@
 
 use std::fs;
 use std::io;
+use std::time::{Duration, Instant};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use ringsum::options::Policy;
 use ringsum::server::{RoundRequest, RoundStatus};
 use ringsum_aggregator::Phase;
-use ringsum_client::internals::wire::{Ask, Request};
+use ringsum_client::internals::wire::{Ask, Reply, Request, Say};
 use ringsum_client::trustee::{Client, Credential};
 use ringsum_client::{Participant, Progress, Settings};
 use serde_json::json;
@@ -117,13 +118,17 @@ fn devices_that_are_never_online_together_are_summed_when_the_round_is_closed() 
     upload(served, [0, 2, 5, 6]);
     assert!(!wake(served, 3, 2).unwrap());
     served.run("revoke c-6");
+    // One that has left could come back, so its revocation must be recorded too.
+    served.run("round expel c-7");
+    served.run("revoke c-7");
+    assert_eq!(served.status().clients[4].lost.as_deref(), Some("it was revoked"));
     fleet.await_status("the tickets", |status| status.trustees.iter().all(|t| t.unchecked == 0));
     let shown = served.run("round status").0;
     assert!(shown.contains("3 of 8 answered") && shown.matches("checking").count() == 2, "{shown}");
 
     let status = served.json("round close --wait");
     assert_eq!(status["roster"], json!(["c-0", "c-2", "c-5"]));
-    assert_eq!(status["absent"], json!(["c-1", "c-3", "c-4", "c-7"]));
+    assert_eq!(status["absent"], json!(["c-1", "c-3", "c-4"]));
     assert_eq!(status["trustees"][1]["state"], "answered");
     assert_eq!(sums(served, 1), Counts::sum([0, 2, 5]));
 
@@ -132,11 +137,30 @@ fn devices_that_are_never_online_together_are_summed_when_the_round_is_closed() 
     upload(served, [0, 1]);
     served.spawn("round close").fail("a sum needs 3");
     fleet.open();
-    upload(served, [0, 1, 2, 3, 4, 5, 7]);
+    upload(served, 0..6);
     served.run("round status --wait");
-    assert_eq!(sums(served, 3), Counts::sum([0, 1, 2, 3, 4, 5, 7]));
+    assert_eq!(sums(served, 3), Counts::sum(0..6));
     served.run("round open --values 5");
     served.refuse("round close", "only a trustee round");
+}
+
+#[test]
+fn a_device_hears_at_once_that_it_is_stored_and_then_its_polls_are_held() {
+    let fleet = Trusted::new(4, 1);
+    fleet.open();
+    upload(&fleet.served, [0]);
+    let credential =
+        Credential::parse(&fs::read(fleet.served.path("c-0.credential")).unwrap()).unwrap();
+    let mut line = Line::open(&fleet.served, &credential.channel()).unwrap();
+    let mut poll = |hold_ms| {
+        let (mut frame, started) = ([0; 32], Instant::now());
+        let len = Request { round: 1, frame: 256, ask: Ask::Poll { live: true, hold_ms } }
+            .emit(&mut frame);
+        assert_eq!(Reply::parse(&line.exchange(&frame[..len]).unwrap()).unwrap().say, Say::Stored);
+        started.elapsed().as_millis()
+    };
+    assert!(poll(60_000) < 60_000);
+    assert!(poll(300) >= 300);
 }
 
 #[test]
@@ -186,7 +210,7 @@ fn the_deadline_runs_on_through_restarts() {
     fleet.served.remote().open(&request, &[]).unwrap();
     upload(&fleet.served, 0..4);
     let left = fleet.served.status().seconds_left.unwrap();
-    std::thread::sleep(std::time::Duration::from_millis(300));
+    std::thread::sleep(Duration::from_millis(300));
     fleet.served.restart();
     assert!((86_400.0..left - 0.29).contains(&fleet.served.status().seconds_left.unwrap()));
     fleet.served.run("round abort");
@@ -207,7 +231,7 @@ fn the_deadline_runs_on_through_restarts() {
         };
         fleet.served.process.kill();
         fleet.served.run("revoke c-0");
-        std::thread::sleep(std::time::Duration::from_secs_f64(left));
+        std::thread::sleep(Duration::from_secs_f64(left));
         fleet.served.restart();
         assert_eq!(fleet.served.status().seconds_left, None);
         fleet.served.run("round status --wait");
@@ -220,7 +244,7 @@ fn the_deadline_runs_on_through_restarts() {
 fn sigkill_of_the_server_or_a_trustee_at_any_point_loses_no_acknowledged_upload() {
     let (mut fleet, rng) = (Trusted::new(7, 2), &mut StdRng::seed_from_u64(11));
     let mut kill_one = |fleet: &mut Trusted| {
-        std::thread::sleep(std::time::Duration::from_micros(rng.random_range(0..8000)));
+        std::thread::sleep(Duration::from_micros(rng.random_range(0..8000)));
         match rng.random_range(0..4) {
             trustee @ 0..2 => fleet.restart(trustee),
             _ => fleet.served.restart(),

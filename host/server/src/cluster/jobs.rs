@@ -64,7 +64,13 @@ fn work_on(
     let failed = |error: io::Error| Error::io("use", &spool.names().0, &error);
     let worker = || {
         while let Some(job) = log.lease(round, 0..jobs)? {
-            match tally.job(&cut, job as usize, spool).map_err(failed)? {
+            let attempt = || tally.job(&cut, job as usize, spool).map_err(failed);
+            let mut outcome = attempt()?;
+            if outcome.is_err() {
+                spool.distrust_cache();
+                outcome = attempt()?;
+            }
+            match outcome {
                 Ok(partial) => {
                     log.deliver(round, job, spool.put(Area::Uploads, partial).map_err(failed)?)?
                 }

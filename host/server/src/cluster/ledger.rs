@@ -14,6 +14,7 @@ use crate::{
 /// The most clients in a row.
 const CLIENTS: usize = 10_000;
 
+pub const MARKED: u8 = 0;
 pub const MEMBERS: u8 = 1;
 pub const RECORD: u8 = 2;
 pub const JOURNAL: u8 = 3;
@@ -23,6 +24,8 @@ pub const FORGET: u8 = 6;
 
 /// What a row says.
 pub enum Fact {
+    /// The objects have the cluster's mark.
+    Marked,
     /// These clients were enrolled or revoked.
     Members(Vec<(u64, Member)>),
     /// The round was opened, or its record changed.
@@ -49,6 +52,7 @@ impl Fact {
     /// Its row, which goes when `round` does.
     pub fn row(&self, round: u64) -> Row {
         let (kind, mut bytes) = match self {
+            Self::Marked => (MARKED, Vec::new()),
             Self::Members(members) => (MEMBERS, json(members)),
             Self::Record(record) => (RECORD, json(record)),
             Self::Journal(first, entries) => {
@@ -70,6 +74,7 @@ impl Fact {
             let (bytes, _) =
                 bytes.split_last_chunk().filter(|(b, c)| check(*kind, *round, b) == **c)?;
             Some(match *kind {
+                MARKED => Self::Marked,
                 MEMBERS => Self::Members(from_json(bytes)?),
                 RECORD => Self::Record(from_json(bytes)?),
                 JOURNAL => {
@@ -84,7 +89,7 @@ impl Fact {
         };
         parse().ok_or_else(|| {
             Error::Damaged(format!(
-                "the database has a damaged row of kind {kind} for round {round}; restore it from a backup"
+                "the database has a damaged row of kind {kind} for round {round}"
             ))
         })
     }

@@ -5,7 +5,7 @@ use std::path::Path;
 use ringsum_aggregator::{Area, Staging};
 
 use super::{
-    Cluster, Node,
+    Cluster, News, Node,
     ledger::{Fact, member_rows},
 };
 use crate::{
@@ -14,6 +14,9 @@ use crate::{
     staging::Name,
     store::{Ledger, Store},
 };
+
+/// A point past any log, so that its news is only where the log ends.
+const NO_ROWS: u64 = 1 << 62;
 
 /// What a directory brought with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,14 +39,16 @@ pub fn migrate(state: &Path, cluster: Cluster) -> Result<Migrated, Error> {
     let directory = Directory::lock(state)?.ok_or_else(busy)?;
     let (store, dir) = (Store::open(&directory)?, directory.rounds());
     let node = Node::join(cluster, &directory)?;
-    let mut turn = node.log().lock(false)?;
-    if turn.news(u64::MAX >> 1)?.len != 0 {
-        return Err(Error::Conflict(
+    // Its first row only says that the objects are marked.
+    let check_empty = |news: News| match news.end.len {
+        1 => Ok(()),
+        _ => Err(Error::Conflict(
             "the database has clients or rounds already; migrate into an empty one. If an earlier \
              run got that far, start the nodes on copies of server.key and token"
                 .to_owned(),
-        ));
-    }
+        )),
+    };
+    check_empty(node.log().news(NO_ROWS)?)?;
 
     let (members, records) = (store.members()?, store.records()?);
     let mut rows: Vec<_> = member_rows(&members).collect();
@@ -65,6 +70,8 @@ pub fn migrate(state: &Path, cluster: Cluster) -> Result<Migrated, Error> {
         );
         rows.push(Fact::Journal(0, store.journal(number)?).row(number));
     }
+    let mut turn = node.log().lock(false)?;
+    check_empty(turn.news(NO_ROWS)?)?;
     turn.commit(&[], rows)?;
     directory.become_node()?;
     Ok(Migrated { clients: members.len(), rounds: records.len() })

@@ -9,6 +9,7 @@
 //! | `node`, `news` | taking turns; applying what other nodes did |
 //! | `ledger` | clients, records and journals as rows |
 //! | `spool`, `packer` | documents on their way into objects, and back |
+//! | `marked` | telling lost objects from a store that is not there |
 //! | `jobs` | the sum, shared out by leases |
 //! | `presence` | who is online at the other nodes |
 //! | `migrate` | a state directory's way in |
@@ -18,6 +19,7 @@
 
 mod jobs;
 mod ledger;
+mod marked;
 mod migrate;
 mod news;
 mod node;
@@ -104,13 +106,24 @@ pub struct Row {
     pub bytes: Vec<u8>,
 }
 
+/// A point of the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Point {
+    /// How many rows there had ever been.
+    pub len: u64,
+    /// Drawn anew with each commit, so that a log that went back and grew again is not taken for the same.
+    pub token: u64,
+}
+
 /// The rows after some point, and where the log then stood.
 #[derive(Clone, Debug, Default)]
 pub struct News {
     /// In order.
     pub rows: Vec<Row>,
-    /// How many rows there have ever been.
-    pub len: u64,
+    /// The token of the point that they follow, unless it has been pruned.
+    pub after: Option<u64>,
+    /// The point after them.
+    pub end: Point,
     /// The time that deadlines run on. It stands still while no node can work.
     pub clock: Duration,
 }
@@ -118,8 +131,8 @@ pub struct News {
 /// The cluster's database. Every call may wait for it.
 pub trait Log: Send + Sync {
     /// Makes the tables if there are none, and holds the cluster to one server key. Returns the number
-    /// that names the cluster, and the log's length.
-    fn join(&self, key: &[u8; 32]) -> Result<(u64, u64), Error>;
+    /// that names the cluster, and the log's end.
+    fn join(&self, key: &[u8; 32]) -> Result<(u64, Point), Error>;
     /// Every row of one kind, of one round or of all, in order.
     fn read(&self, kind: u8, round: Option<u64>) -> Result<Vec<Row>, Error>;
     /// The rows after the first `seen`.
@@ -146,9 +159,9 @@ pub trait Log: Send + Sync {
 pub trait Turn: Send {
     /// The rows after the first `seen`.
     fn news(&mut self, seen: u64) -> Result<News, Error>;
-    /// Deletes the rows of some rounds, appends others durably, and returns the log's length. After an
+    /// Deletes the rows of some rounds, appends others durably, and returns the log's end. After an
     /// error that may or may not have happened.
-    fn commit(self: Box<Self>, forget: &[u64], rows: Vec<Row>) -> Result<u64, Error>;
+    fn commit(self: Box<Self>, forget: &[u64], rows: Vec<Row>) -> Result<Point, Error>;
 }
 
 /// The cluster's object store. An object is written once, under a name that no other has had.
@@ -159,4 +172,8 @@ pub trait Objects: Send + Sync {
     fn get(&self, name: &str, range: Option<Range<u64>>) -> io::Result<Vec<u8>>;
     /// Deletes every object in a folder.
     fn delete(&self, folder: &str) -> io::Result<()>;
+    /// Whether it is a directory, which takes writes even when its mount has dropped.
+    fn is_mounted(&self) -> bool {
+        false
+    }
 }

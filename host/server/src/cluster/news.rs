@@ -1,9 +1,9 @@
 //! Applying the log. A row may come twice, or after a read that had it already, and then changes nothing.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use ringsum_aggregator::Area;
-use tracing::info;
+use tracing::{error, info};
 
 use super::{News, Node, Row, ledger::Fact};
 use crate::{Error, Hub, hub::lock};
@@ -13,19 +13,21 @@ impl Node {
     pub(super) fn absorb(
         &self,
         hub: &Arc<Hub>,
-        News { rows, len, clock }: News,
+        News { rows, after, end, clock }: News,
     ) -> Result<(), Error> {
         let seen = lock(&self.view).seen;
-        if len < seen {
-            return Err(Error::Damaged(format!(
-                "the database has {len} rows, but had {seen}: it was restored, or failed over to a \
-                 copy that was behind. Restart every node, abort the running round, and have the \
-                 clients train again"
-            )));
+        if end.len < seen.len || after.is_some_and(|token| token != seen.token) {
+            let _ = self.forked.set(Error::Damaged(
+                "the database has lost commits: it was restored, or failed over to a copy that was \
+                 behind. Restart every node, abort the running round, and have the clients train again"
+                    .to_owned(),
+            ));
         }
+        self.forked.get().cloned().map_or(Ok(()), Err)?;
         lock(&self.view).clock = clock;
         rows.iter().try_for_each(|row| self.apply(hub, row))?;
-        lock(&self.view).seen = len;
+        let mut view = lock(&self.view);
+        (view.seen, view.heard) = (end, Instant::now());
         Ok(())
     }
 
@@ -41,9 +43,13 @@ impl Node {
                 lock(&self.view).revoked.extend(revoked);
             }
             Fact::Record(record) if row.round > hub.newest() => {
-                match self.follow(row.round, record) {
+                match self.follow(row.round, record.clone()) {
                     // It was pruned while this node was away, and the word of that follows.
                     Err(Error::NotFound(_)) => return Ok(()),
+                    Err(error @ Error::Damaged(_)) => {
+                        error!(round = row.round, %error, "round lost");
+                        hub.note_lost(row.round, record);
+                    }
                     followed => hub.launch(followed?),
                 }
                 lock(&self.view).revoked.clear();
@@ -63,7 +69,7 @@ impl Node {
                 }
             }
             Fact::Forget(rounds) => hub.forget(&rounds),
-            Fact::Cohort(_) => {}
+            Fact::Marked | Fact::Cohort(_) => {}
         }
         Ok(())
     }

@@ -7,13 +7,13 @@ use std::{
     mem,
     path::PathBuf,
     sync::{
-        Arc, Mutex,
+        Arc, Mutex, OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
 
-use ringsum_aggregator::{Round, Spec};
+use ringsum_aggregator::{Area, Round, Spec};
 use tokio::{
     sync::{Notify, oneshot},
     time::timeout,
@@ -21,8 +21,9 @@ use tokio::{
 use tracing::{error, info};
 
 use super::{
-    Cluster, Log, Row, Spool, Turn,
+    Cluster, Log, Point, Row, Spool, Turn,
     ledger::{EXTENTS, Fact, JOURNAL},
+    marked::Marked,
     packer::Packer,
     presence::Presence,
 };
@@ -39,6 +40,8 @@ use crate::{
 const POLL: Duration = Duration::from_millis(50);
 /// How often it takes a turn all the same while a round runs, which keeps the clock going.
 const BEAT: Duration = Duration::from_secs(1);
+/// How long it answers clients without news. That outlasts a wait for a frozen node's lock.
+const STALE: Duration = Duration::from_secs(20);
 /// The pause after the database has failed.
 const RETRY: Duration = Duration::from_millis(250);
 
@@ -64,26 +67,47 @@ pub(crate) struct Node {
     is_unreconciled: AtomicBool,
     /// How the last step failed, if it did.
     fault: Mutex<Option<Error>>,
+    /// Set for good once the log has gone back.
+    pub(super) forked: OnceLock<Error>,
     pub(super) packer: Packer,
     pub(super) presence: Presence,
 }
 
 /// How much of the log a node has applied.
 pub(super) struct View {
-    pub seen: u64,
+    pub seen: Point,
     /// The cluster's clock, as last heard.
     pub clock: Duration,
     /// Those revoked since the round was opened, of which it is to hear first thing in the next turn.
     pub revoked: Vec<u64>,
     last_turn: Instant,
+    /// When it was last up to date.
+    pub heard: Instant,
 }
 
 impl Node {
     pub fn join(cluster: Cluster, directory: &Directory) -> Result<Self, Error> {
-        let (id, seen) = cluster.log.join(&directory.public_key())?;
-        let view =
-            View { seen, clock: Duration::ZERO, revoked: Vec::new(), last_turn: Instant::now() };
-        let node = Self {
+        let (id, mut seen) = cluster.log.join(&directory.public_key())?;
+        let objects = Marked::new(cluster.objects, id);
+        let unusable = |error| Error::Storage(format!("cannot use --objects: {error}"));
+        // The first node's objects are the cluster's. Every other must see the same.
+        if seen.len == 0 {
+            let mut turn = cluster.log.lock(false)?;
+            if turn.news(0)?.end.len == 0 {
+                objects.mark().map_err(unusable)?;
+                seen = turn.commit(&[], vec![Fact::Marked.row(0)])?;
+            }
+        }
+        objects.check().map_err(unusable)?;
+        let cluster = Cluster { log: cluster.log, objects: Arc::new(objects) };
+        let view = View {
+            seen,
+            clock: Duration::ZERO,
+            revoked: Vec::new(),
+            last_turn: Instant::now(),
+            heard: Instant::now(),
+        };
+        Ok(Self {
             cluster,
             id,
             dir: directory.rounds(),
@@ -93,25 +117,9 @@ impl Node {
             wake: Notify::new(),
             is_unreconciled: AtomicBool::new(false),
             fault: Mutex::new(None),
+            forked: OnceLock::new(),
             packer: Packer::default(),
             presence: Presence::default(),
-        };
-        node.check_objects(seen == 0).map(|()| node)
-    }
-
-    /// Makes sure that this node sees the same objects as the others. Else it would take every
-    /// upload for lost.
-    fn check_objects(&self, is_new: bool) -> Result<(), Error> {
-        let (objects, mark) = (&self.cluster.objects, format!("{:016x}/cluster", self.id));
-        let checked = match is_new {
-            true => objects.put(&mark, b"ringsum 1\n".to_vec()),
-            false => objects.get(&mark, None).map(drop),
-        };
-        checked.map_err(|error| match error.kind() {
-            std::io::ErrorKind::NotFound if !is_new => Error::Conflict(format!(
-                "--objects does not hold {mark}, so it is not this database's; give every node the same"
-            )),
-            _ => Error::Storage(format!("cannot use --objects: {error}")),
         })
     }
 
@@ -122,6 +130,11 @@ impl Node {
     /// How the database has failed, if it still does.
     pub fn fault(&self) -> Option<Error> {
         lock(&self.fault).clone()
+    }
+
+    /// Whether it has heard from the database lately. If not, a client may have been revoked.
+    pub fn is_current(&self) -> bool {
+        lock(&self.fault).is_none() && lock(&self.view).heard.elapsed() < STALE
     }
 
     /// Takes steps until the server stops.
@@ -202,7 +215,7 @@ impl Node {
                 || session.deadline().is_some_and(|deadline| deadline <= Instant::now())
         });
         if work.is_empty() && !is_due {
-            let seen = lock(&self.view).seen;
+            let seen = lock(&self.view).seen.len;
             return self.absorb(hub, self.log().news(seen)?);
         }
         let turn = self.lock_log(hub)?;
@@ -256,7 +269,7 @@ impl Node {
     /// Takes the log's lock, and catches up.
     fn lock_log(&self, hub: &Arc<Hub>) -> Result<Box<dyn Turn>, Error> {
         let mut turn = self.log().lock(hub.fault().is_some())?;
-        let seen = lock(&self.view).seen;
+        let seen = lock(&self.view).seen.len;
         self.absorb(hub, turn.news(seen)?).map(|()| turn)
     }
 
@@ -310,14 +323,18 @@ impl Node {
         // The entries are read first, so that none comes without its extents.
         let mut journal = self.log().read(JOURNAL, Some(number))?.into_iter();
         let (spool, lost) = (self.spool(number)?, |what: &dyn std::fmt::Display| {
-            Error::NotFound(format!("round {number}: {what}"))
+            Error::Damaged(format!("round {number}: {what}"))
         });
         for row in self.log().read(EXTENTS, Some(number))? {
             if let Fact::Extents(extents) = Fact::parse(&row)? {
                 spool.learn(&extents);
             }
         }
-        let first = journal.next().ok_or_else(|| lost(&"the database no longer has it"))?;
+        if record.deleted {
+            spool.forget(Area::Result);
+        }
+        let first =
+            journal.next().ok_or_else(|| Error::NotFound(format!("round {number} was deleted")))?;
         let Fact::Journal(0, entries) = Fact::parse(&first)? else {
             return Err(lost(&"its journal has no start"));
         };

@@ -8,14 +8,18 @@ use object_store::{
     local::LocalFileSystem, path::Path, prefix::PrefixStore,
 };
 use ringsum_service::disk::create_directory;
-use tokio::runtime::Runtime;
+use tokio::{runtime::Runtime, time::timeout};
 
 use super::{Objects, runtime};
 use crate::Error;
 
+/// How long one object may take.
+const PATIENCE: Duration = Duration::from_secs(60);
+
 pub struct Bucket {
     store: Box<dyn ObjectStore>,
     runtime: &'static Runtime,
+    is_mounted: bool,
 }
 
 impl Bucket {
@@ -54,7 +58,15 @@ impl Bucket {
                 ));
             }
         };
-        Ok(Self { store, runtime })
+        Ok(Self { store, runtime, is_mounted: !url.starts_with("s3://") })
+    }
+
+    fn run<T>(
+        &self,
+        patience: Duration,
+        call: impl Future<Output = io::Result<T>>,
+    ) -> io::Result<T> {
+        self.runtime.block_on(async { timeout(patience, call).await? })
     }
 }
 
@@ -68,20 +80,24 @@ fn io_error(error: object_store::Error) -> io::Error {
 impl Objects for Bucket {
     fn put(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
         // A missing bucket is a failure to write, and no sign that anything is lost.
-        self.runtime
-            .block_on(self.store.put(&Path::from(name), bytes.into()))
-            .map(drop)
-            .map_err(io::Error::other)
+        let put = async {
+            self.store.put(&Path::from(name), bytes.into()).await.map_err(io::Error::other)
+        };
+        self.run(PATIENCE, put).map(drop)
     }
 
     fn get(&self, name: &str, range: Option<Range<u64>>) -> io::Result<Vec<u8>> {
         let options = GetOptions { range: range.map(Into::into), ..GetOptions::default() };
         let get = async { self.store.get_opts(&Path::from(name), options).await?.bytes().await };
-        self.runtime.block_on(get).map(Vec::from).map_err(io_error)
+        self.run(PATIENCE, async { get.await.map(Vec::from).map_err(io_error) })
+    }
+
+    fn is_mounted(&self) -> bool {
+        self.is_mounted
     }
 
     fn delete(&self, folder: &str) -> io::Result<()> {
-        self.runtime.block_on(async {
+        self.run(10 * PATIENCE, async {
             let names = self.store.list(Some(&Path::from(folder))).map_ok(|object| object.location);
             let mut deleted = self.store.delete_stream(names.boxed());
             while let Some(outcome) = deleted.next().await {

@@ -1,4 +1,5 @@
-//! Who is online at each node. A node posts its own clients, and reads the others' when it is asked.
+//! Who is online at each node. A node posts its `--keep-rounds` and its clients, and
+//! reads the others' when it is asked.
 
 use std::{
     sync::Arc,
@@ -43,7 +44,8 @@ impl Presence {
         loop {
             let (node, hub) = (node.clone(), hub.clone());
             let post = move || {
-                let post = emit(hub.gate.online());
+                let post =
+                    [&hub.limits.keep_rounds.to_le_bytes()[..], &emit(hub.gate.online())].concat();
                 node.log()
                     .post(id, (posted.as_ref() != Some(&post)).then_some(&post))
                     .map(|()| post)
@@ -63,6 +65,17 @@ impl Node {
             let both = u64::from_le_bytes(*bytes);
             (both & u64::from(u32::MAX), Duration::from_secs(60 * (both >> 32)).saturating_sub(now))
         };
-        Ok(posts.iter().flat_map(|post| post.as_chunks().0).map(entry).collect())
+        Ok(posts.iter().flat_map(|post| post.as_chunks().0.iter().skip(1)).map(entry).collect())
+    }
+
+    /// The most rounds that another node is set to keep.
+    pub fn kept_elsewhere(&self) -> Result<u64, Error> {
+        let posts = self.log().posts(self.presence.node)?;
+        Ok(posts
+            .iter()
+            .filter_map(|post| post.first_chunk().copied())
+            .map(u64::from_le_bytes)
+            .max()
+            .unwrap_or(0))
     }
 }

@@ -257,6 +257,11 @@ impl Spool {
         Ok(cached)
     }
 
+    /// Has the next reads come from the objects. Damage may be only in this node's cache.
+    pub fn distrust_cache(&self) {
+        lock(&self.cached).clear();
+    }
+
     /// Drops this node's copies of an area.
     pub fn forget(&self, area: Area) {
         self.deleted[area as usize].store(true, Relaxed);

@@ -18,8 +18,9 @@ use crate::{Error, cluster::tls_provider};
 /// A node that freezes in its turn loses the lock, and no commit is acknowledged before it is durable.
 const SETTINGS: &str = "
     SET idle_in_transaction_session_timeout = '10s';
+    SET lock_timeout = '45s';
     SET default_transaction_isolation = 'read committed';
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') IN ('off', 'local')";
 
 pub struct Connector {
     config: Config,

@@ -14,7 +14,7 @@ use tokio_postgres::{
     types::{ToSql, Type},
 };
 
-use super::{Log, News, Row, Turn, runtime};
+use super::{Log, News, Point, Row, Turn, runtime};
 use crate::{Error, hub::lock};
 use connect::Connector;
 
@@ -23,6 +23,8 @@ const VERSION: i32 = 1;
 const PATIENCE: Duration = Duration::from_secs(60);
 /// How often the holder of the lock shows that it has not frozen.
 const PING: Duration = Duration::from_secs(1);
+/// For how many of those. One that hangs on its disk must lose the lock too.
+const PINGS: u32 = 600;
 /// Connections that are kept for the next call.
 const IDLE: usize = 8;
 
@@ -34,15 +36,18 @@ const ADVANCE: &str = "
         FROM (SELECT (extract(epoch FROM clock_timestamp()) * 1000)::bigint AS t) AS now)";
 /// One statement, so that the rows and the length are of one moment.
 const NEWS: &str = "
-    SELECT kind, round, at, bytes, len, clock
+    SELECT kind, round, at, bytes, len, token, clock,
+        CASE WHEN seq = $1 + 1 THEN prior WHEN len = $1 THEN token END AS after
     FROM ringsum_head LEFT JOIN ringsum_log ON seq > $1 ORDER BY seq";
+/// The insertion still sees the head as it was.
 const APPEND: &str = "
-    WITH head AS (UPDATE ringsum_head SET len = len + cardinality($1) RETURNING len, clock),
-    added AS (
+    WITH added AS (
         INSERT INTO ringsum_log
-        SELECT len - cardinality($1) + n, kind, round, clock, bytes
-        FROM head, unnest($1, $2, $3) WITH ORDINALITY AS new(kind, round, bytes, n))
-    SELECT len FROM head";
+        SELECT len + n, token, kind, round, clock, bytes
+        FROM ringsum_head, unnest($1, $2, $3) WITH ORDINALITY AS new(kind, round, bytes, n))
+    UPDATE ringsum_head
+    SET len = len + cardinality($1), token = CASE WHEN cardinality($1) = 0 THEN token ELSE $4 END
+    RETURNING len, token";
 /// A job that outlasts its lease gets twice as long the next time.
 const LEASE: &str = "
     UPDATE ringsum_jobs SET attempts = attempts + 1,
@@ -119,18 +124,25 @@ fn row(row: &tokio_postgres::Row) -> Outcome<Option<Row>> {
     Ok(Some(Row { kind: kind as u8, round, at: Duration::from_millis(at), bytes: row.try_get(3)? }))
 }
 
+fn point(head: &tokio_postgres::Row) -> Outcome<Point> {
+    let [len, token]: [i64; 2] = [head.try_get("len")?, head.try_get("token")?];
+    Ok(Point { len: len as u64, token: token as u64 })
+}
+
 async fn news(client: &Client, seen: u64) -> Outcome<News> {
     let mut news = News::default();
     for found in client.query_typed(NEWS, &[(&(seen as i64), Type::INT8)]).await? {
-        news.len = found.try_get::<_, i64>(4)? as u64;
-        news.clock = Duration::from_millis(found.try_get::<_, i64>(5)? as u64);
+        news.end = point(&found)?;
+        news.after =
+            news.after.or(found.try_get::<_, Option<i64>>("after")?.map(|token| token as u64));
+        news.clock = Duration::from_millis(found.try_get::<_, i64>("clock")? as u64);
         news.rows.extend(row(&found)?);
     }
     Ok(news)
 }
 
 impl Log for Postgres {
-    fn join(&self, key: &[u8; 32]) -> Result<(u64, u64), Error> {
+    fn join(&self, key: &[u8; 32]) -> Result<(u64, Point), Error> {
         let head = self.with(async |client| {
             // Nodes that start together must not each make the tables.
             client.batch_execute("BEGIN; SELECT pg_advisory_xact_lock(hashtext('ringsum'))").await?;
@@ -144,14 +156,14 @@ impl Log for Postgres {
             client.batch_execute("COMMIT; DELETE FROM ringsum_nodes WHERE seen < now() - interval '1 day'").await?;
             match head.try_get("version")? {
                 VERSION => {
-                    let numbers: [i64; 2] = [head.try_get("cluster")?, head.try_get("len")?];
-                    Ok(Ok((head.try_get::<_, Vec<u8>>("server_key")?, numbers.map(|n| n as u64))))
+                    let found = (head.try_get::<_, i64>("cluster")? as u64, point(&head)?);
+                    Ok(Ok((head.try_get::<_, Vec<u8>>("server_key")?, found)))
                 }
                 other => Ok(Err(other)),
             }
         });
         match head? {
-            Ok((pinned, numbers)) if pinned == key => Ok(numbers.into()),
+            Ok((pinned, found)) if pinned == key => Ok(found),
             Ok(_) => Err(Error::Conflict(
                 "this node's server.key is not the cluster's; copy server.key and token from another node".to_owned(),
             )),
@@ -187,7 +199,7 @@ impl Log for Postgres {
         })?;
         let pinging = client.clone();
         let ping = self.runtime.spawn(async move {
-            loop {
+            for _ in 0..PINGS {
                 tokio::time::sleep(PING).await;
                 let _ = pinging.batch_execute("SELECT").await;
             }
@@ -260,13 +272,13 @@ impl Turn for Locked {
         self.database.run(news(&*self.client()?, seen))
     }
 
-    fn commit(mut self: Box<Self>, forget: &[u64], rows: Vec<Row>) -> Result<u64, Error> {
+    fn commit(mut self: Box<Self>, forget: &[u64], rows: Vec<Row>) -> Result<Point, Error> {
         let client = self.client()?;
         let kinds: Vec<_> = rows.iter().map(|row| i16::from(row.kind)).collect();
         let rounds: Vec<_> = rows.iter().map(|row| row.round as i64).collect();
         let bytes: Vec<_> = rows.iter().map(|row| &row.bytes[..]).collect();
         let forget: Vec<_> = forget.iter().map(|&round| round as i64).collect();
-        let len = self.database.run(async {
+        let end = self.database.run(async {
             for table in ["ringsum_log", "ringsum_jobs"].iter().filter(|_| !forget.is_empty()) {
                 let delete = format!("DELETE FROM {table} WHERE round = ANY($1)");
                 client.query_typed(&delete, &[(&forget, Type::INT8_ARRAY)]).await?;
@@ -275,23 +287,18 @@ impl Turn for Locked {
                 (&kinds, Type::INT2_ARRAY),
                 (&rounds, Type::INT8_ARRAY),
                 (&bytes, Type::BYTEA_ARRAY),
+                (&rand::random::<i64>(), Type::INT8),
             ];
             // A transaction that has failed takes COMMIT for ROLLBACK, and says nothing. So no ping,
             // which could fail it, may come between the two.
             self.ping.abort();
             let _ = (&mut self.ping).await;
-            let len = client
-                .query_typed(APPEND, new)
-                .await?
-                .first()
-                .map(|head| head.try_get::<_, i64>(0))
-                .transpose()?;
-            client.batch_execute("COMMIT").await.map(|()| len)
+            let end = client.query_typed(APPEND, new).await?.first().map(point).transpose()?;
+            client.batch_execute("COMMIT").await.map(|()| end)
         })?;
         self.client = None;
         self.database.put_back(client);
-        len.map(|len| len as u64)
-            .ok_or_else(|| Error::Damaged("the database's ringsum_head is empty".to_owned()))
+        end.ok_or_else(|| Error::Damaged("the database's ringsum_head is empty".to_owned()))
     }
 }
 

@@ -4,12 +4,14 @@ CREATE TABLE ringsum_head (
     cluster    bigint  NOT NULL,
     server_key bytea   NOT NULL,
     len        bigint  NOT NULL DEFAULT 0,
+    token      bigint  NOT NULL DEFAULT 0,
     clock      bigint  NOT NULL DEFAULT 0,
     beat       bigint  NOT NULL DEFAULT 0,
     paused     bigint  NOT NULL DEFAULT 0
 );
 CREATE TABLE ringsum_log (
     seq   bigint   PRIMARY KEY,
+    prior bigint   NOT NULL,
     kind  smallint NOT NULL,
     round bigint   NOT NULL,
     at    bigint   NOT NULL,
