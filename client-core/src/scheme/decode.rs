@@ -20,9 +20,11 @@ pub fn decode(params: &Params, sum: &[u32], width: usize, out: &mut [u8]) {
         let out = &mut out[batch.first_value() * width..][..batch.values * width];
         garner.digits(&sum[batch.within], digits);
         match width {
-            4 => rounding.write::<4>(params.primes(), digits, out),
-            8 => rounding.write::<8>(params.primes(), digits, out),
-            _ => rounding.write::<16>(params.primes(), digits, out),
+            // A device has one copy of the loop, and a host one for each width.
+            _ if cfg!(target_os = "none") => rounding.write(width, params.primes(), digits, out),
+            4 => rounding.write(4, params.primes(), digits, out),
+            8 => rounding.write(8, params.primes(), digits, out),
+            _ => rounding.write(16, params.primes(), digits, out),
         }
     }
 }
@@ -82,28 +84,24 @@ impl Rounding {
         Self { delta, reciprocal: u128::MAX / delta, offset, excess }
     }
 
-    fn write<const WIDTH: usize>(
-        &self,
-        primes: &[u32],
-        digits: &[[u32; BATCH_VALUES]],
-        out: &mut [u8],
-    ) {
+    #[inline(always)]
+    fn write(&self, width: usize, primes: &[u32], digits: &[[u32; BATCH_VALUES]], out: &mut [u8]) {
         let p = |limb: usize| u64::from(primes.get(limb).copied().unwrap_or(1));
         let (p0, p1, p2) = (p(0), p(1), p(2));
         // The rows of limbs that do not exist are zero.
         let pair = |limb: usize, p: u64, i: usize| {
             u64::from(digits[limb][i]).wrapping_add(p.wrapping_mul(digits[limb + 1][i].into()))
         };
-        let slots = out.as_chunks_mut::<WIDTH>().0.iter_mut().zip(0..BATCH_VALUES);
+        let slots = out.chunks_exact_mut(width).zip(0..BATCH_VALUES);
         if primes.len() <= 2 {
             for (slot, i) in slots {
                 let m = i128::from(self.narrow(pair(0, p0, i)));
-                slot.copy_from_slice(&m.to_le_bytes()[..WIDTH]);
+                slot.copy_from_slice(&m.to_le_bytes()[..width]);
             }
         } else {
             for (slot, i) in slots {
                 let u = long(p0 * p1, pair(2, p2, i)).wrapping_add(pair(0, p0, i).into());
-                slot.copy_from_slice(&self.wide(u).to_le_bytes()[..WIDTH]);
+                slot.copy_from_slice(&self.wide(u).to_le_bytes()[..width]);
             }
         }
     }

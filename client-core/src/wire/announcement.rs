@@ -163,6 +163,7 @@ impl Terms {
         bytes
     }
 
+    #[inline(never)]
     fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut r = Reader(bytes);
         let version = r.u8()?;
@@ -207,9 +208,13 @@ impl Terms {
             },
             clauses: if version == 1 { 0 } else { r.u32()? },
         };
-        r.end()?;
-        // Unused fields are zero, so that equal terms have one hash.
-        if *terms.emit() == *bytes { Ok(terms) } else { Err(Malformed::Field) }
+        r.end().map(|()| terms)
+    }
+
+    /// Whether the unused fields of `bytes` are zero, so that equal terms have one hash.
+    #[inline(never)]
+    fn are_exactly(&self, bytes: &[u8]) -> bool {
+        *self.emit() == *bytes
     }
 
     /// How numbers become plaintexts.
@@ -356,9 +361,14 @@ impl Announcement {
     /// Parses and checks an announcement. Not part of the stable interface.
     #[doc(hidden)]
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
-        let terms = Terms::parse(bytes)?;
-        let sound = terms.are_sound().then(|| Self { terms, context: Context::of(bytes) });
-        sound.ok_or(Malformed::Field)
+        // Borrowed where they are, the terms are copied only once: a micro:bit's stack is short.
+        match &Terms::parse(bytes) {
+            Ok(terms) if terms.are_exactly(bytes) && terms.are_sound() => {
+                Ok(Self { context: Context::of(bytes), terms: *terms })
+            }
+            Ok(_) => Err(Malformed::Field),
+            Err(error) => Err(*error),
+        }
     }
 
     /// Every field. Not part of the stable interface.

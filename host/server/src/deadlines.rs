@@ -10,7 +10,7 @@ use super::Error;
 const SHORTEST_DEFAULT: f64 = 60.0;
 /// Uploading includes fetching the model and training.
 const TRAINING: f64 = 600.0;
-/// What a default allows for each neighbour. A Cortex-M0 at 16 MHz needs a little over a second.
+/// What a default allows for each neighbour. A Cortex-M0 at 16 MHz needs about half a second.
 const EACH_NEIGHBOUR: f64 = 2.0;
 /// What it allows besides, for a handshake and the line.
 const BESIDES: f64 = 30.0;
@@ -108,7 +108,7 @@ mod tests {
             [time.join, time.cohort, time.upload, time.finish, time.recover].map(|t| t.as_secs())
         };
         assert_eq!(seconds(DeadlineSeconds::default(), 3), [60, 60, 604, 60, 60]);
-        // 88 neighbours, for which a micro:bit needs about 100 seconds in each phase.
+        // 88 neighbours, for which a micro:bit needs about 45 seconds in each phase.
         assert_eq!(seconds(DeadlineSeconds::default(), 1000), [60, 206, 776, 206, 206]);
         let given = DeadlineSeconds { upload: Some(9.0), ..DeadlineSeconds::each(5.0) };
         assert_eq!(seconds(given, 1000), [5, 5, 9, 5, 5]);
