@@ -28,17 +28,6 @@ pub(super) struct Reply {
     pub frame: Vec<u8>,
     /// Whether it says "nothing yet".
     pub idle: bool,
-    /// Whether it says that the client's upload is stored.
-    pub stored: bool,
-}
-
-/// Which replies to a poll may be held back, in the hope of news.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Hold {
-    None,
-    Wait,
-    /// The client has just been told that its upload is stored, so that is no news either.
-    WaitOrStored,
 }
 
 impl Reply {
@@ -47,7 +36,7 @@ impl Reply {
         let mut frame = vec![0; wire::HEADER];
         let len = wire::Reply { round, say }.emit(&mut frame);
         frame.truncate(len);
-        Self { frame, idle: false, stored: false }
+        Self { frame, idle: false }
     }
 }
 
@@ -75,7 +64,7 @@ impl Hub {
         self: &Arc<Self>,
         client: u64,
         frame: Vec<u8>,
-        hold: Hold,
+        may_hold: bool,
     ) -> Result<Reply, Refusal> {
         let (mut changes, asked) = (self.changes.subscribe(), Instant::now());
         if self.node().is_some_and(|node| !node.is_current()) {
@@ -87,10 +76,6 @@ impl Hub {
             Ask::Poll { live: false, .. } => self.note_last_round(client, request.round),
             _ => {}
         }
-        let patience = match request.ask {
-            Ask::Poll { hold_ms, .. } => Duration::from_millis(hold_ms.into()),
-            _ => Duration::ZERO,
-        };
         let frame = narrowed(request, frame.len(), self.limits.max_frame).unwrap_or(frame);
         let mut exchange = Exchange { client, frame, reply: Vec::new() };
         loop {
@@ -103,14 +88,8 @@ impl Hub {
                     (exchange, answer.map_err(|_| Refusal::Malformed)?, Ticket::NONE)
                 }
             };
-            let said = wire::Reply::parse(&exchange.reply).map(|reply| reply.say);
-            let (stored, damaged) =
-                (said == Ok(Say::Stored), said == Ok(Say::Ended(Ending::Damaged)));
-            let idle = answer != Answer::Ready
-                || stored && hold == Hold::WaitOrStored && !patience.is_zero();
-            if idle
-                && hold != Hold::None
-                && timeout_at(asked + patience, changes.changed()).await.is_ok()
+            if let (Answer::Idle { hold }, true) = (answer, may_hold)
+                && timeout_at(asked + hold, changes.changed()).await.is_ok()
             {
                 continue;
             }
@@ -119,10 +98,11 @@ impl Hub {
             if let Some(session) = session {
                 session.durable(ticket).await.map_err(|_| Refusal::Storage)?;
             }
-            if damaged {
+            let said = wire::Reply::parse(&exchange.reply).map(|reply| reply.say);
+            if said == Ok(Say::Ended(Ending::Damaged)) {
                 error!(client = self.registry.name(client), "the stored result is damaged");
             }
-            return Ok(Reply { frame: exchange.reply, idle, stored });
+            return Ok(Reply { frame: exchange.reply, idle: answer != Answer::Ready });
         }
     }
 

@@ -20,7 +20,7 @@ use tracing::{debug, warn};
 
 use super::{
     Hub,
-    answer::{Hold, Reply},
+    answer::Reply,
     gate::{Fate, NoPlace, Presence},
     metrics::Refusal,
 };
@@ -160,19 +160,17 @@ impl Connection<'_> {
         mut frame: Vec<u8>,
     ) -> Result<(), End> {
         let (hub, client) = (self.hub, presence.client);
-        let mut hold = Hold::Wait;
         loop {
             presence.hear();
             let round = Request::parse(&frame).map_or(0, |request| request.round);
             let reply = tokio::select! {
                 biased;
                 _ = presence.lost() => return self.probe(noise, client, round).await,
-                reply = hub.answer(client, frame, if hub.gate.is_full() { Hold::None } else { hold }) => reply?,
+                reply = hub.answer(client, frame, !hub.gate.is_full()) => reply?,
                 // A client that waits for its answer sends nothing, so this is its hang-up.
                 Ok(0) | Err(_) = async { self.stream.peek(&mut [0]).await } => return Ok(()),
             };
-            let idle = reply.idle || reply.stored && hold == Hold::WaitOrStored;
-            hold = if reply.stored { Hold::WaitOrStored } else { Hold::Wait };
+            let idle = reply.idle;
             self.send(seal(noise, reply.frame)?).await?;
             hub.metrics.frames.add(1);
             if idle && hub.gate.is_full() {

@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 use subtle::ConstantTimeEq;
 use tokio::{net::TcpListener, time::timeout};
 
-use super::{Error, Hub, Member, RoundRequest, RoundStatus, blocking};
+use super::{Error, Hub, Member, RoundRequest, blocking};
 use ringsum_tensors::files::Format;
 
 /// How long a request's body may take.
@@ -100,7 +100,12 @@ impl IntoResponse for Error {
 }
 
 type Shared = State<Arc<Hub>>;
-type Answer<T> = Result<Json<T>, Error>;
+type Answer = Result<Response, Error>;
+
+/// An answer can name a million clients, so it is written off the threads that serve sockets.
+async fn answer(value: impl Serialize + Send + 'static) -> Answer {
+    blocking(move || Ok(Json(value).into_response())).await
+}
 
 async fn authorise(State(hub): Shared, request: Request, next: Next) -> Response {
     let given = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
@@ -137,22 +142,22 @@ async fn about(State(hub): Shared) -> Json<About> {
     Json(About { version, key, max_model_bytes: hub.limits.max_model_bytes })
 }
 
-async fn members(State(hub): Shared) -> Json<Members> {
-    Json(Members { clients: hub.registry.members() })
+async fn members(State(hub): Shared) -> Answer {
+    answer(blocking(move || Ok(Members { clients: hub.members() })).await?).await
 }
 
-async fn online(State(hub): Shared) -> Answer<Names> {
-    blocking(move || Ok(Json(Names { names: hub.online()? }))).await
+async fn online(State(hub): Shared) -> Answer {
+    answer(blocking(move || Ok(Names { names: hub.online()? })).await?).await
 }
 
-async fn enroll(State(hub): Shared, body: Body) -> Answer<Value> {
+async fn enroll(State(hub): Shared, body: Body) -> Answer {
     hub.enroll(parse::<Members>(body).await?.clients).await?;
-    Ok(Json(json!({ "enrolled": hub.registry.enrolled() })))
+    answer(json!({ "enrolled": hub.registry.enrolled() })).await
 }
 
-async fn revoke(State(hub): Shared, body: Body) -> Answer<Value> {
+async fn revoke(State(hub): Shared, body: Body) -> Answer {
     hub.revoke(parse::<Names>(body).await?.names).await?;
-    Ok(Json(json!({ "enrolled": hub.registry.enrolled() })))
+    answer(json!({ "enrolled": hub.registry.enrolled() })).await
 }
 
 async fn rounds(State(hub): Shared) -> Json<Value> {
@@ -179,7 +184,7 @@ async fn open(State(hub): Shared, body: Body) -> Result<impl IntoResponse, Error
         }
     };
     body.drain(..body.len() - model_len);
-    Ok((StatusCode::CREATED, Json(hub.open(request, body).await?)))
+    Ok((StatusCode::CREATED, answer(hub.open(request, body).await?).await?))
 }
 
 #[derive(Deserialize)]
@@ -193,10 +198,10 @@ async fn status(
     State(hub): Shared,
     Path(round): Path<String>,
     query: Result<Query<StatusQuery>, QueryRejection>,
-) -> Answer<RoundStatus> {
+) -> Answer {
     let names = query.map_err(bad_query)?.names.unwrap_or(true);
     let round = number(&hub, &round)?;
-    if names { hub.status(round).await } else { hub.summary(round).await }.map(Json)
+    answer(if names { hub.status(round).await } else { hub.summary(round).await }?).await
 }
 
 #[derive(Deserialize)]
@@ -220,21 +225,21 @@ async fn result(
     Ok(([(ERROR_BOUND, format!("{error_bound:e}"))], file.await?))
 }
 
-async fn delete(State(hub): Shared, Path(round): Path<String>) -> Answer<RoundStatus> {
-    hub.delete(number(&hub, &round)?).await.map(Json)
+async fn delete(State(hub): Shared, Path(round): Path<String>) -> Answer {
+    answer(hub.delete(number(&hub, &round)?).await?).await
 }
 
-async fn abort(State(hub): Shared, Path(round): Path<String>) -> Answer<RoundStatus> {
-    hub.abort(number(&hub, &round)?).await.map(Json)
+async fn abort(State(hub): Shared, Path(round): Path<String>) -> Answer {
+    answer(hub.abort(number(&hub, &round)?).await?).await
 }
 
-async fn close(State(hub): Shared, Path(round): Path<String>) -> Answer<RoundStatus> {
-    hub.close(number(&hub, &round)?).await.map(Json)
+async fn close(State(hub): Shared, Path(round): Path<String>) -> Answer {
+    answer(hub.close(number(&hub, &round)?).await?).await
 }
 
-async fn expel(State(hub): Shared, Path(round): Path<String>, body: Body) -> Answer<RoundStatus> {
+async fn expel(State(hub): Shared, Path(round): Path<String>, body: Body) -> Answer {
     let Names { names } = parse(body).await?;
-    hub.expel(number(&hub, &round)?, &names).await.map(Json)
+    answer(hub.expel(number(&hub, &round)?, &names).await?).await
 }
 
 fn number(hub: &Hub, round: &str) -> Result<u64, Error> {
@@ -246,8 +251,9 @@ fn number(hub: &Hub, round: &str) -> Result<u64, Error> {
     }
 }
 
-async fn parse<T: DeserializeOwned>(body: Body) -> Result<T, Error> {
-    serde_json::from_slice(&receive(body, MAX_JSON).await?).map_err(bad_json)
+async fn parse<T: DeserializeOwned + Send + 'static>(body: Body) -> Result<T, Error> {
+    let body = receive(body, MAX_JSON).await?;
+    blocking(move || serde_json::from_slice(&body).map_err(bad_json)).await
 }
 
 /// Reads a body. One that says it is too large is refused unread.

@@ -179,8 +179,13 @@ impl Remote {
     }
 
     fn json<T: DeserializeOwned>(&self, response: Response<Body>) -> Result<T, RemoteError> {
-        let parsed =
-            serde_json::from_reader(std::io::BufReader::new(response.into_body().into_reader()));
+        let mut body = Vec::new();
+        response
+            .into_body()
+            .into_reader()
+            .read_to_end(&mut body)
+            .map_err(|e| self.unreachable(e))?;
+        let parsed = serde_json::from_slice(&body);
         parsed.map_err(|cause| self.unreachable(format!("its answer is not ours ({cause})")))
     }
 

@@ -145,22 +145,18 @@ fn devices_that_are_never_online_together_are_summed_when_the_round_is_closed() 
 }
 
 #[test]
-fn a_device_hears_at_once_that_it_is_stored_and_then_its_polls_are_held() {
+fn the_polls_of_a_device_that_waits_for_its_result_are_held() {
     let fleet = Trusted::new(4, 1);
     fleet.open();
     upload(&fleet.served, [0]);
     let credential =
         Credential::parse(&fs::read(fleet.served.path("c-0.credential")).unwrap()).unwrap();
     let mut line = Line::open(&fleet.served, &credential.channel()).unwrap();
-    let mut poll = |hold_ms| {
-        let (mut frame, started) = ([0; 32], Instant::now());
-        let len = Request { round: 1, frame: 256, ask: Ask::Poll { live: true, hold_ms } }
-            .emit(&mut frame);
-        assert_eq!(Reply::parse(&line.exchange(&frame[..len]).unwrap()).unwrap().say, Say::Stored);
-        started.elapsed().as_millis()
-    };
-    assert!(poll(60_000) < 60_000);
-    assert!(poll(300) >= 300);
+    let (mut frame, ask, started) =
+        ([0; 32], Ask::Poll { live: true, hold_ms: 300 }, Instant::now());
+    let len = Request { round: 1, frame: 256, ask }.emit(&mut frame);
+    assert_eq!(Reply::parse(&line.exchange(&frame[..len]).unwrap()).unwrap().say, Say::Stored);
+    assert!(started.elapsed().as_millis() >= 300);
 }
 
 #[test]

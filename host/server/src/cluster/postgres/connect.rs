@@ -35,7 +35,9 @@ impl Connector {
     /// Unless the URL says otherwise, a database on another machine needs TLS. TLS always checks the
     /// certificate and the name in it.
     pub fn new(url: &str) -> Result<Self, Error> {
-        let (base, query) = url.split_once('?').unwrap_or((url, ""));
+        let (user, rest) = url.split_at(url.find('@').unwrap_or(0));
+        let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let base = [user, place].concat();
         let (mut mode, mut authorities, mut others) = (None, None, Vec::new());
         for option in query.split('&').filter(|option| !option.is_empty()) {
             match option.split_once('=') {
@@ -46,7 +48,7 @@ impl Connector {
                 _ => others.push(option),
             }
         }
-        let form = "give postgres://USER:PASSWORD@HOST:PORT/NAME, with any @, / or ? of the password as %40, %2F or %3F";
+        let form = "give postgres://USER:PASSWORD@HOST:PORT/NAME, with any @ or % of the password as %40 or %25";
         let is_url = ["postgres://", "postgresql://"].iter().any(|scheme| url.starts_with(scheme));
         let parsed = format!("{base}?{}", others.join("&")).parse::<Config>().ok();
         let mut config = parsed
@@ -114,7 +116,7 @@ mod tests {
         let mode =
             |url| Connector::new(url).map(|connector| connector.config.get_ssl_mode()).unwrap();
         for url in [
-            "postgres://u@127.0.0.1/d",
+            "postgres://u:a?b@127.0.0.1/d",
             "postgresql://u@localhost:5/d",
             "postgres:///d?host=/run",
             "postgres://u@db.example/d?sslmode=disable",
@@ -127,7 +129,6 @@ mod tests {
         for url in [
             "postgres://u:hunter2@h:port/d",
             "postgres://u:x@hunter2@h/d",
-            "postgres://u:x?hunter2@h/d",
             "postgres://u:hunter2@h/d?sslmode=prefer",
             "postgres://u:hunter2@h/d?sslrootcert=/none",
             "host=h password=hunter2",
