@@ -59,6 +59,25 @@ pub(crate) fn uniform(
     }
 }
 
+/// `x ← merge(x, r)` all along `poly`, for the residues `r` that [`uniform`] would give.
+pub(crate) fn fold(
+    modulus: &Modulus,
+    seed: &[u8; 32],
+    stream: Stream,
+    poly: &mut [u32],
+    merge: &dyn Fn(u32, u32) -> u32,
+) {
+    let mut cipher = stream.open(seed);
+    let (mut bytes, mut residues) =
+        (Scratch::<u8, { 4 * STRIP }>::new(), Scratch::<u32, STRIP>::new());
+    let (bytes, mut rest) = (&mut bytes.0[..modulus.strip_bytes()], poly.iter_mut());
+    while rest.len() > 0 {
+        cipher.write_keystream(bytes);
+        let kept = Kernel::Portable.accept(modulus, bytes, &mut residues.0);
+        residues.0[..kept].iter().zip(&mut rest).for_each(|(&r, x)| *x = merge(*x, r));
+    }
+}
+
 /// Fills `out` with -1, 0 and 1, equally likely, in two's complement.
 pub(crate) fn ternary(seed: &KeySeed, out: &mut [u32]) {
     let mut cipher = Stream::Key.open(seed.expose());

@@ -7,8 +7,8 @@ use defmt::expect;
 use ringsum_board::{self as board, Board};
 use ringsum_client::driver::{self, Driver, Event, Identity};
 use ringsum_client::tensors::{Metric, Tensor, Tensors};
-use ringsum_client::trustee::{Client, Credential};
-use ringsum_client::{Participant, Settings, workspace_words};
+use ringsum_client::trustee::{Client, Credential, workspace_words};
+use ringsum_client::{Participant, Settings};
 use ringsum_digits::{ACCURACY, Learner, Weights};
 use ringsum_firmware::{App, report, samples};
 

@@ -109,6 +109,8 @@ pub struct Sleeper {
     pub uses_kem: bool,
     /// Its frame size.
     pub frame: usize,
+    /// The words of workspace at its next boot.
+    pub workspace: usize,
     /// Its generator.
     pub rng: ChaCha8Rng,
     /// Its last round, and how that ended.
@@ -134,6 +136,7 @@ impl Sleeper {
             settings: Settings::default(),
             uses_kem,
             frame: 1024,
+            workspace: workspace_words(4096, 4),
             rng,
             outcome: None,
             attempts: Vec::new(),
@@ -172,7 +175,7 @@ impl Sleeper {
     fn running(&mut self) -> &mut Running {
         self.running.get_or_insert_with(|| {
             let credential = Credential::new(self.secret, [9; 32], &self.pins, self.min_noise);
-            let workspace = vec![0; workspace_words(4096, 4)];
+            let workspace = vec![0; self.workspace];
             let client = Client::new(
                 credential.expect("sound keys"),
                 workspace,

@@ -76,7 +76,7 @@ impl Modulus {
 
     /// `x·y/R mod p`, at most `|x·y|/R + p/2` in size.
     #[inline(always)]
-    pub(super) fn montgomery(&self, x: i32, y: i32) -> i32 {
+    pub(crate) fn montgomery(&self, x: i32, y: i32) -> i32 {
         self.reduce(word::mul(x, y))
     }
 

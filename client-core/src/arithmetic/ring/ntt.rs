@@ -36,6 +36,12 @@ pub(super) fn multiply(modulus: &Modulus, root: Factor, poly: &mut [u32], key: &
             *x = modulus.montgomery(*x, k as i32);
         }
     }
+    inverse(modulus, root, poly);
+}
+
+/// `poly ← n · NTT⁻¹(poly)`, from Montgomery products of residues.
+#[inline]
+pub(crate) fn inverse(modulus: &Modulus, root: Factor, poly: &mut [i32]) {
     let inverse = Inverse::new(modulus);
     let root = modulus.pow(root, 2 * poly.len() as u32 - 1);
     let root = if modulus.bits() <= 28 {

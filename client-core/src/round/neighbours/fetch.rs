@@ -48,6 +48,31 @@ fn public_key(record: &[u8]) -> Result<&[u8; 32], Stop> {
     if is_low_order(key) { Err(Reason::WeakKey.into()) } else { Ok(key) }
 }
 
+impl Round {
+    /// Its frame holds copies of the announcement, so nothing else runs on top of it.
+    #[inline(never)]
+    fn parse<'a>(bytes: &[u8], slot: &'a mut Option<Self>) -> Result<&'a mut Self, Reason> {
+        let announcement = Announcement::parse(bytes).map_err(|_| Reason::BadAnnouncement)?;
+        Ok(slot.insert(Self {
+            has_cohort: false,
+            has_deltas: false,
+            has_clauses: announcement.terms.clauses == 0,
+            accepted: false,
+            place: None,
+            frozen: None,
+            has_model: announcement.terms.model_len == 0,
+            committed: None,
+            roster: None,
+            result_key: None,
+            key: Key::Nothing,
+            precomputed: Precomputed::Unchecked,
+            fetch: None,
+            work: Work::default(),
+            announcement,
+        }))
+    }
+}
+
 impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Party<F, W, A, P, S> {
     /// Rule 7: decides whether an announced round is one that this client may be in.
     /// The round is built in `slot`, since a returned one would take stack under every step.
@@ -59,8 +84,18 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         frame: usize,
         slot: &mut Option<Round>,
     ) -> Result<(), Stop> {
-        let announcement = Announcement::parse(bytes).map_err(|_| Reason::BadAnnouncement)?;
-        let Announcement { terms, context } = &announcement;
+        let admitted = self.begin(number, frame, &Round::parse(bytes, slot)?.announcement);
+        admitted.inspect_err(|_| *slot = None)
+    }
+
+    #[inline(never)]
+    fn begin(
+        &mut self,
+        number: u64,
+        frame: usize,
+        announcement: &Announcement,
+    ) -> Result<(), Stop> {
+        let Announcement { terms, context } = announcement;
         if terms.round != number || self.oracle.keys().is_ok_and(|keys| keys.context != *context) {
             return Err(Reason::RoundChanged.into());
         }
@@ -78,24 +113,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         {
             return Err(Reason::TooLarge.into());
         }
-        self.app.begin(&announcement);
-        *slot = Some(Round {
-            has_cohort: false,
-            has_deltas: false,
-            has_clauses: terms.clauses == 0,
-            accepted: false,
-            place: None,
-            frozen: None,
-            has_model: terms.model_len == 0,
-            committed: None,
-            roster: None,
-            result_key: None,
-            key: Key::Nothing,
-            precomputed: Precomputed::Unchecked,
-            fetch: None,
-            work: Work::default(),
-            announcement,
-        });
+        self.app.begin(announcement);
         Ok(())
     }
 

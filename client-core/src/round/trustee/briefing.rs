@@ -94,7 +94,7 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
         } else if !self.settings.floors_hold(terms) {
             return Err(Reason::WeakRound);
         } else if frame < terms.min_frame()
-            || self.engine.configure(&terms.params, &context.a_seed()).is_err()
+            || self.engine.configure_for_masks(&terms.params, &context.a_seed()).is_err()
         {
             return Err(Reason::TooLarge);
         }

@@ -5,7 +5,7 @@
 //! acknowledged. After a reboot it starts again with fresh ones, so it needs no flash.
 //!
 //! ```
-//! use ringsum_client::{Application, Participant, Progress, Settings, trustee, workspace_words};
+//! use ringsum_client::{Application, Participant, Progress, Settings, trustee};
 //!
 //! /// Takes part in one round. `exchange` sends a request, and leaves the reply in its place.
 //! fn upload(
@@ -14,7 +14,7 @@
 //!     rng: &mut impl rand_core::CryptoRng,
 //!     mut exchange: impl FnMut(&[u8], &mut [u8]) -> usize,
 //! ) -> Result<(), ringsum_client::Error> {
-//!     let workspace = [0; workspace_words(1024, 1)];
+//!     let workspace = [0; trustee::workspace_words(1024, 1)];
 //!     let mut client = trustee::Client::new(credential, workspace, app, Settings::default());
 //!     let (mut request, mut reply, mut len) = ([0; 256], [0; 256], None);
 //!     loop {
@@ -50,6 +50,13 @@ use crate::wire::{Ask, Batch, Doc, MAX_FRAME, MIN_FRAME, Reason, Reply, Request,
 use briefing::Briefing;
 use rand_core::CryptoRng;
 use upload::Upload;
+
+/// The least words of workspace for degree `n` and this many primes: half of what other policies
+/// need. With [that much](crate::workspace_words) a client keeps its key, where with less it expands
+/// each trustee's mask again for each block.
+pub const fn workspace_words(n: usize, limbs: usize) -> usize {
+    n * limbs
+}
 
 /// What a client knows of the round in hand.
 struct Round {
@@ -101,7 +108,7 @@ pub struct Client<W: AsMut<[u32]>, A, K = NoKem> {
 
 impl<W: AsMut<[u32]>, A: Application> Client<W, A> {
     /// A client that declines rounds for which `workspace` is shorter than
-    /// [`workspace_words`](crate::workspace_words).
+    /// [`workspace_words`].
     pub fn new(credential: Credential, workspace: W, app: A, settings: Settings) -> Self {
         let engine = Engine::new(workspace);
         let party =

@@ -60,6 +60,8 @@ struct Attempt {
     keys: Keys,
     head: [u8; HEAD],
     macs: [Digest; MAX_TRUSTEES],
+    /// The seed that is agreed with each trustee.
+    masks: heapless::Vec<PairSeed, MAX_TRUSTEES, u8>,
     next: Work,
 }
 
@@ -67,7 +69,7 @@ struct Attempt {
 enum Work {
     Encapsulate(usize),
     Agree(usize),
-    Mask(usize, PairSeed),
+    Mask(usize),
     Nothing,
 }
 
@@ -216,7 +218,14 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
             self.engine.clear_key();
             let (keys, head, next) =
                 (Keys::new(seed, context), [K::USED.into(); HEAD], Work::Encapsulate(0));
-            upload.attempt = Some(Attempt { digest, keys, head, macs: Default::default(), next });
+            upload.attempt = Some(Attempt {
+                digest,
+                keys,
+                head,
+                macs: Default::default(),
+                masks: heapless::Vec::new(),
+                next,
+            });
         }
         Ok(Some(Progress::Busy))
     }
@@ -259,10 +268,13 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
                 );
                 let agreed = agreed.ok_or(Reason::WeakKey)?;
                 attempt.macs[j] = agreed.mac(&ticket.body());
-                Work::Mask(j, agreed.seed())
+                attempt.masks.push(agreed.seed()).map_err(|_| Reason::OtherTrustees)?;
+                Work::Mask(j)
             }
-            Work::Mask(j, ref seed) => {
-                self.engine.add_mask(seed, Sign::Plus);
+            Work::Mask(j) => {
+                if !self.engine.is_lean() {
+                    self.engine.add_mask(&attempt.masks[j], Sign::Plus);
+                }
                 if j + 1 < trustees.len() { Work::Agree(j + 1) } else { Work::Nothing }
             }
             Work::Nothing => Work::Nothing,
@@ -292,10 +304,18 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
             .filter(|&(at, done)| at == task.at && done < count)
             .map_or(0, |frame| frame.1);
         let at = task.at + done as u32;
-        if self.engine.prepare(at) {
+        let mut strips = count - done;
+        let busy = if self.engine.is_lean() {
+            let block = params.n() / STRIP;
+            strips = strips.min(block - (at as usize & (block - 1)));
+            self.engine.prepare_lean(at, &attempt.masks)
+        } else {
+            self.engine.prepare(at)
+        };
+        if busy {
             return Ok(None);
         }
-        let end = done + intake::strips(at, count - done);
+        let end = done + intake::strips(at, strips);
         let (is_known, weight, shrink) = match upload.update {
             Update::Known { weight, shrink } => (true, weight, shrink),
             _ => (false, 1, Shrink::NONE),

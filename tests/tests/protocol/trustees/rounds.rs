@@ -2,8 +2,9 @@
 
 use rand::SeedableRng;
 use ringsum_aggregator::trustee::Refusal;
-use ringsum_aggregator::{Abort, Area, Loss, Phase, Scheme, Staging, TrusteeState};
+use ringsum_aggregator::{Abort, Area, Loss, Phase, Preset, Scheme, Staging, TrusteeState};
 use ringsum_client::internals::wire::Doc;
+use ringsum_client::trustee::workspace_words;
 use ringsum_client::{Ending, Outcome, Progress, Reason};
 use ringsum_tests::trustees::{Fleet, options};
 use std::time::Duration;
@@ -245,4 +246,30 @@ fn any_flipped_bit_in_a_trustees_state_is_refused() {
             && !restore(keeper.secret, &[])
             && !restore(keeper.secret, &keeper.stored[1..])
     );
+}
+
+#[test]
+fn half_a_workspace_gives_the_same_bytes_and_less_declines() {
+    for (trustees, bits, preset) in
+        [(1, Some(12), None), (4, None, None), (2, None, Some(Preset::Paper3))]
+    {
+        // Three blocks or more, in frames that straddle them.
+        let options =
+            options(4, 9000, |o| (o.trustees, o.bits, o.preset) = (trustees, bits, preset));
+        let uploads = [false, true].map(|lean| {
+            let mut fleet = Fleet::new(1, &options);
+            let plan = fleet.server.round.plan();
+            let words = workspace_words(plan.n(), plan.primes().len());
+            for device in &mut fleet.devices {
+                device.frame = 3000;
+                device.workspace = if lean { words } else { device.workspace };
+            }
+            fleet.devices[3].workspace = words - 1;
+            let declined = Progress::Done { round: 1, outcome: Outcome::Left(Reason::TooLarge) };
+            assert_eq!(fleet.visit(3), declined);
+            assert_eq!(fleet.run(0..3), Ok(vec![0, 1, 2]));
+            fleet.server.staged(Area::Uploads)
+        });
+        assert!(uploads[0] == uploads[1] && uploads[0].len() > 50_000);
+    }
 }

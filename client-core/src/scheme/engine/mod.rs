@@ -1,5 +1,7 @@
 //! Everything that needs a key.
 
+mod lean;
+
 use bytemuck::must_cast_slice;
 
 use super::{BATCH_VALUES, Batch, Plain, batches, limbs};
@@ -53,6 +55,8 @@ struct State {
     /// The block whose product is in the workspace, and how many of its limbs are.
     block: Option<(u32, usize)>,
     deferred: Option<Deferred>,
+    /// Whether the workspace has the product alone.
+    lean: bool,
 }
 
 /// `λ·sk`, which the key lacks from some limb on.
@@ -90,19 +94,24 @@ impl<W: AsMut<[u32]>> Engine<W> {
         if !self.fits(params) {
             return Err(WorkspaceTooSmall);
         }
+        self.start(params, a_seed, false);
+        Ok(())
+    }
+
+    fn start(&mut self, params: &Params, a_seed: &[u8; 32], lean: bool) {
         self.wipe();
-        let roots = Default::default();
-        self.state =
-            Some(State { params: *params, a_seed: *a_seed, roots, block: None, deferred: None });
+        let (roots, block, deferred) = Default::default();
+        self.state = Some(State { params: *params, a_seed: *a_seed, roots, block, deferred, lean });
         let Parts { state, key, tables, .. } = self.parts();
         key.fill(0);
         let table_words = tables.len() / params.primes().len();
         for (limb, modulus) in params.moduli().iter().enumerate() {
             state.roots[limb] = modulus.root(params.n());
-            let tables = &mut tables[limb * table_words..][..table_words];
-            params.kernel().prepare(modulus, state.roots[limb], tables);
+            if !lean {
+                let tables = &mut tables[limb * table_words..][..table_words];
+                params.kernel().prepare(modulus, state.roots[limb], tables);
+            }
         }
-        Ok(())
     }
 
     /// `key = 0`, and wipes every secret.
@@ -312,7 +321,9 @@ impl<'a> Parts<'a> {
     fn new(workspace: &'a mut [u32], state: &'a mut Option<State>) -> Self {
         let state = state.as_mut().expect("the engine is not configured");
         let words = state.params.n() * state.params.primes().len();
-        let (key, rest) = workspace[..state.params.workspace_words()].split_at_mut(words);
+        let (all, key) =
+            if state.lean { (words, 0) } else { (state.params.workspace_words(), words) };
+        let (key, rest) = workspace[..all].split_at_mut(key);
         let (product, tables) = rest.split_at_mut(words);
         Self { state, key, product, tables }
     }
