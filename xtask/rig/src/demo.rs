@@ -14,9 +14,11 @@ const DEVICES: [Image; 3] = [Image::MPS2, Image::MPS2, Image::MICROBIT_QEMU];
 const ROUNDS: u64 = 6;
 
 pub fn run() -> Result<()> {
-    DEVICES.into_iter().try_for_each(|image| Firmware::get(image).map(drop))?;
+    let mut images = DEVICES.into_iter().chain([Image::MICROBIT_TRUSTEE_QEMU]);
+    images.try_for_each(|image| Firmware::get(image).map(drop))?;
     average_samples()?;
-    train()
+    train()?;
+    take_turns()
 }
 
 fn average_samples() -> Result<()> {
@@ -69,5 +71,22 @@ fn train() -> Result<()> {
         println!("   {round:>5}  {roster:>6}  {private:>6.1}%  {plain:>8.1}%");
     }
     println!("\n   Every sum was exact for its roster. {} s in all.", start.elapsed().as_secs());
+    Ok(())
+}
+
+fn take_turns() -> Result<()> {
+    const BOARDS: usize = 4;
+    println!(
+        "\n3. A trustee round: {BOARDS} micro:bits that are never on together, then two hosts\n"
+    );
+    let (mut federation, setting) = (Federation::with_trustee(BOARDS)?, Setting::default());
+    let round = federation.open(&setting)?;
+    for board in 0..BOARDS {
+        drop(federation.visit(board, Vec::new())?);
+        println!("   {} is switched off", federation.members[board].name);
+    }
+    let roster = federation.finish(round, &setting)?.roster.len();
+    let accuracy = accuracy(&federation.model);
+    println!("\n   The sum of all {roster} was exact, and its model reads {accuracy:.1}% right.");
     Ok(())
 }

@@ -66,6 +66,11 @@ struct Cable {
 impl Device {
     /// Powers up a member's board.
     pub fn start(fleet: &Fleet, member: &Member, image: Image) -> Result<Self> {
+        Self::with_cuts(fleet, member, image, Vec::new())
+    }
+
+    /// The same, with power cuts arranged from the start.
+    pub fn with_cuts(fleet: &Fleet, member: &Member, image: Image, cuts: Vec<Cut>) -> Result<Self> {
         let is_networked = image == Image::MPS2_EMBASSY;
         let (socket, serial) =
             if is_networked { (network::SOCKET, "none") } else { ("serial", "unix:serial") };
@@ -75,7 +80,7 @@ impl Device {
         let listener = UnixListener::bind(socket)?;
         let machine = Machine::start(&member.name, image, &member.directory, serial)?;
         let (log, name) = (machine.log(), member.name.clone());
-        let cable = Cable { name, machine, cuts: vec![], sent: vec![], transcript: vec![] };
+        let cable = Cable { name, machine, cuts, sent: vec![], transcript: vec![] };
         let cable = Arc::new(Mutex::new(Some(cable)));
         let (shared, watch, server) = (cable.clone(), fleet.watch(), fleet.address());
         let mut bridge = Bridge::new(server.to_string());

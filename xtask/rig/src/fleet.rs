@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use ringsum::client::{self, Ending, HostClient, HostOptions};
 use ringsum::files::{Dtype, Layout, TensorInfo};
+use ringsum::options::Policy;
 use ringsum::server::{Config, DeadlineSeconds, Hub, RoundRequest, RoundStatus, Server};
 use ringsum_aggregator::Phase;
 use ringsum_client::{Application, credential::Credential, trustee};
@@ -129,8 +130,24 @@ impl Fleet {
         model: Vec<u8>,
         hosts: Vec<Host<A>>,
     ) -> Result<RoundStatus> {
+        self.finish(self.open(request, model)?, hosts)
+    }
+
+    /// Opens a round, and returns its number. With a trustee, it has that policy.
+    pub fn open(&self, mut request: RoundRequest, model: Vec<u8>) -> Result<u64> {
+        if self.trustee.is_some() {
+            (request.options.policy, request.options.lost) = (Some(Policy::Trustee), None);
+        }
+        Ok(self.runtime.block_on(self.server.hub().open(request, model))?.round)
+    }
+
+    /// The rest of a [round](Self::round) that is open.
+    pub fn finish<A: Application + Send>(
+        &self,
+        round: u64,
+        hosts: Vec<Host<A>>,
+    ) -> Result<RoundStatus> {
         let hub = self.server.hub();
-        let round = self.runtime.block_on(hub.open(request, model))?.round;
         std::thread::scope(|scope| {
             let spawn = |host| scope.spawn(move || self.runtime.block_on(self.play(round, host)));
             let threads: Vec<_> = hosts.into_iter().map(spawn).collect();

@@ -6,6 +6,7 @@ use ringsum_aggregator::Phase;
 use xtask::cortex_m::Image;
 
 use crate::firmware::Firmware;
+use crate::fleet::Fleet;
 use crate::pictures::Gallery;
 use crate::training::{Federation, Setting};
 
@@ -30,7 +31,7 @@ pub const MPS2: Board = Board {
 };
 
 /// Every board.
-pub const BOARDS: [Board; 5] = [
+pub const BOARDS: [Board; 6] = [
     MPS2,
     Board {
         image: Image::MPS2_EMBASSY,
@@ -47,8 +48,14 @@ pub const BOARDS: [Board; 5] = [
     Board {
         image: Image::MICROBIT,
         exercise: Some(|| among_neighbours(Image::MICROBIT_QEMU, None)),
-        ram_budget: 16 * KIB - 1,
+        ram_budget: 16 * KIB - 256,
         ..MPS2
+    },
+    Board {
+        image: Image::MICROBIT_TRUSTEE,
+        exercise: Some(with_a_trustee),
+        flash_budget: 80 * KIB,
+        ram_budget: 14 * KIB + KIB / 2,
     },
     Board { image: Image::NRF52840, exercise: None, ..MPS2 },
 ];
@@ -82,9 +89,19 @@ fn among_neighbours(image: Image, preset: Option<Preset>) -> Result<u64> {
     federation.devices[0].peak_stack_bytes()
 }
 
+/// A trustee round, and its result.
+fn with_a_trustee() -> Result<u64> {
+    let (mut federation, setting) = (Federation::with_trustee(1)?, Setting::default());
+    let round = federation.open(&setting)?;
+    let device = federation.visit(0, Vec::new())?;
+    federation.finish(round, &setting)?;
+    device.log.wait_for(&format!("round {round}: the"))?;
+    device.peak_stack_bytes()
+}
+
 /// A round of differences, with a metric.
 fn in_c() -> Result<u64> {
-    let gallery = Gallery::start()?;
+    let gallery = Gallery::start(Fleet::start()?)?;
     gallery.round(|_| {})?;
     gallery.device.peak_stack_bytes()
 }

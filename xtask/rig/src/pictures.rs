@@ -78,20 +78,24 @@ pub struct Gallery {
 }
 
 impl Gallery {
-    /// Starts a server and the board.
-    pub fn start() -> Result<Self> {
-        let fleet = Fleet::start()?;
+    /// Enrolls the clients, and starts the board.
+    pub fn start(fleet: Fleet) -> Result<Self> {
         let enroll = |index| fleet.enroll(format!("c-{index}"), &samples(index));
         let members: Vec<_> = (0..CLIENTS).map(enroll).collect::<Result<_>>()?;
         Ok(Self { device: Device::start(&fleet, &members[0], Image::MPS2_C)?, members, fleet })
     }
 
     /// Runs a round of differences, with a metric. It fails unless the hosts get the mean of all four
-    /// clients, and the board a mean with as much ink.
+    /// clients, and the board a mean with as much ink. With noise there is no metric, and the mean
+    /// must be off from that of the bounded differences by just as much as the noise says.
     pub fn round(&self, change: impl FnOnce(&mut RoundRequest)) -> Result<RoundStatus> {
         let (mut request, model) = request()?;
         (request.options.deltas, request.metrics) = (true, vec!["distance".into()]);
         change(&mut request);
+        let noise = request.options.dp_clip.zip(request.options.dp_noise);
+        if noise.is_some() {
+            request.metrics.clear();
+        }
         let all: Vec<_> = (0..CLIENTS).map(Pictures::of).collect();
 
         let mut held = vec![([0; CLASSES], [0.0; CLASSES * PIXELS]); CLIENTS];
@@ -117,14 +121,11 @@ impl Gallery {
         });
         let status = self.fleet.round(request, model, hosts.collect())?;
 
-        let mean = |of: &dyn Fn(&Pictures) -> f32| all.iter().map(of).sum::<f32>() / CLIENTS as f32;
         let (counts, pixels) = &held[1];
-        let close = |(at, got): (usize, &f32)| (got - mean(&|own| own.pixels[at])).abs() < 1e-5;
-        ensure!(pixels.iter().enumerate().all(close), "the pictures are not the mean");
-        let rounded = |digit: usize| mean(&|own| own.counts[digit].into()).round_ties_even() as i8;
-        ensure!(*counts == std::array::from_fn(rounded), "the counts are not the mean");
-        let distance = status.metrics["distance"] as f32;
-        ensure!((distance - mean(&|own| own.distance)).abs() < 1e-4, "the metric is not the mean");
+        match noise {
+            Some((bound, multiplier)) => check_noisy(&all, counts, pixels, bound, multiplier)?,
+            None => check_exact(&all, counts, pixels, status.metrics["distance"] as f32)?,
+        }
 
         let said = self.device.log.wait_for(&format!("round {}: ", status.round))?;
         let ink = pixels.iter().sum::<f32>().round();
@@ -134,4 +135,42 @@ impl Gallery {
         );
         Ok(status)
     }
+}
+
+fn mean(all: &[Pictures], of: impl Fn(&Pictures) -> f32) -> f32 {
+    all.iter().map(of).sum::<f32>() / CLIENTS as f32
+}
+
+fn check_exact(
+    all: &[Pictures],
+    counts: &[i8; CLASSES],
+    pixels: &[f32],
+    distance: f32,
+) -> Result<()> {
+    let close = |(at, got): (usize, &f32)| (got - mean(all, |own| own.pixels[at])).abs() < 1e-5;
+    ensure!(pixels.iter().enumerate().all(close), "the pictures are not the mean");
+    let rounded = |digit: usize| mean(all, |own| own.counts[digit].into()).round_ties_even() as i8;
+    ensure!(*counts == std::array::from_fn(rounded), "the counts are not the mean");
+    ensure!((distance - mean(all, |own| own.distance)).abs() < 1e-4, "the metric is not the mean");
+    Ok(())
+}
+
+fn check_noisy(
+    all: &[Pictures],
+    counts: &[i8],
+    pixels: &[f32],
+    bound: f64,
+    multiplier: f64,
+) -> Result<()> {
+    ensure!(counts == [0; CLASSES], "the counts are not the model's");
+    let norm = |own: &Pictures| own.pixels.iter().map(|x| (x - GREY).powi(2)).sum::<f32>().sqrt();
+    let bounded =
+        |own: &Pictures, at: usize| (own.pixels[at] - GREY) * (bound as f32 / norm(own)).min(1.0);
+    let error = |(at, got): (usize, &f32)| (got - GREY - mean(all, |own| bounded(own, at))).powi(2);
+    let deviation =
+        (pixels.iter().enumerate().map(error).sum::<f32>() / pixels.len() as f32).sqrt();
+    // Over 640 values, a fifth is seven standard errors.
+    let ratio = f64::from(deviation) / (multiplier * bound / CLIENTS as f64);
+    ensure!((0.8..1.2).contains(&ratio), "the mean is off by {ratio} times its noise");
+    Ok(())
 }

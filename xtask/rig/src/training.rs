@@ -11,7 +11,7 @@ use ringsum_client::tensors::Tensors;
 use ringsum_digits::{CLASSES, INPUTS, Learner, ONE, Sample, Samples, Weights, correct, train};
 use xtask::cortex_m::Image;
 
-use crate::device::Device;
+use crate::device::{Cut, Device};
 use crate::fleet::{self, Fleet, Host, Member};
 
 /// Six values of 14 bits are what `n = 1024`, and so a micro:bit, can sum.
@@ -78,23 +78,45 @@ pub struct Federation {
 impl Federation {
     /// Starts a server, and a device for each image.
     pub fn start(images: &[Image]) -> Result<Self> {
-        let fleet = Fleet::start()?;
+        let mut federation = Self::enroll(Fleet::start()?, images)?;
+        for (member, &image) in federation.members.iter().zip(images) {
+            federation.devices.push(Device::start(&federation.fleet, member, image)?);
+        }
+        Ok(federation)
+    }
+
+    /// Starts a server and its trustee. The first members are micro:bits, which are switched off.
+    pub fn with_trustee(boards: usize) -> Result<Self> {
+        Self::enroll(Fleet::with_trustee()?, &vec![Image::MICROBIT_TRUSTEE_QEMU; boards])
+    }
+
+    /// Switches one of those on, and waits until it has uploaded. Dropping it switches it off.
+    pub fn visit(&self, board: usize, cuts: Vec<Cut>) -> Result<Device> {
+        let (member, image) = (&self.members[board], Image::MICROBIT_TRUSTEE_QEMU);
+        let device = Device::with_cuts(&self.fleet, member, image, cuts)?;
+        device.log.wait_for("uploaded in round ").map(|_| device)
+    }
+
+    fn enroll(fleet: Fleet, images: &[Image]) -> Result<Self> {
         let shares: Vec<_> = (0..CLIENTS).map(|index| share(index, CLIENTS)).collect();
         let enroll = |(index, samples): (usize, &Vec<u8>)| {
             let kind = images.get(index).and_then(|image| image.machine).unwrap_or("host");
             fleet.enroll(format!("{}-{index}", kind.trim_end_matches("-an386")), samples)
         };
         let members: Vec<_> = shares.iter().enumerate().map(enroll).collect::<Result<_>>()?;
-        let start = |(member, &image)| Device::start(&fleet, member, image);
-        let devices = members.iter().zip(images).map(start).collect::<Result<_>>()?;
         let (model, plain, boards) = (Weights::ZERO, Weights::ZERO, images.len());
-        Ok(Self { devices, members, boards, model, plain, shares, fleet })
+        Ok(Self { devices: Vec::new(), members, boards, model, plain, shares, fleet })
     }
 
     /// Runs a round, and waits until every device has ended it. It fails unless the sum is exactly
     /// that of the updates on the roster, which the host works out for itself. In a hidden round,
     /// whose sum the server never sees, it checks the mean that the output client has.
     pub fn round(&mut self, setting: &Setting) -> Result<RoundStatus> {
+        self.finish(self.open(setting)?, setting)
+    }
+
+    /// The first half of a [round](Self::round): it opens one, and returns its number.
+    pub fn open(&self, setting: &Setting) -> Result<u64> {
         let mut request = fleet::request(&[CLASSES, INPUTS], CLIENTS)?;
         let options = &mut request.options;
         (options.clip, options.bits, options.preset) = (Some(CLIP), Some(BITS), setting.preset);
@@ -102,7 +124,11 @@ impl Federation {
         request.output_client = setting.hidden.then(|| self.members[self.boards].name.clone());
         let weights = self.model.all().iter().filter(|_| !setting.hidden);
         let attached = weights.flat_map(|&w| (f32::from(w) / ONE).to_le_bytes()).collect();
+        self.fleet.open(request, attached)
+    }
 
+    /// The second half, in which the hosts take part.
+    pub fn finish(&mut self, round: u64, setting: &Setting) -> Result<RoundStatus> {
         let mut models = vec![self.model.clone(); CLIENTS];
         let mut tensors: Vec<_> = models.iter_mut().map(|model| [model.tensor()]).collect();
         let clients = self.members.iter().zip(&self.shares).zip(&mut tensors);
@@ -111,7 +137,7 @@ impl Federation {
                 let app = Tensors::new(tensors, Learner::new(samples(share))).resumed();
                 Host { member, app, lost_before: setting.losses.get(i).copied() }
             });
-        let status = self.fleet.round(request, attached, hosts.collect())?;
+        let status = self.fleet.finish(round, hosts.collect())?;
         for device in &self.devices {
             device.log.wait_for(&format!("round {}: ", status.round))?;
         }

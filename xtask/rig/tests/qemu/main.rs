@@ -4,6 +4,7 @@
 mod boards;
 mod budgets;
 mod c;
+mod c_on_a_host;
 mod power;
 mod rounds;
 mod twin;

@@ -84,3 +84,23 @@ fn a_device_that_lost_the_last_result_sits_out_until_a_round_brings_a_model() ->
     assert_eq!(federation.devices[0].log.wait_for("round 3: ")?, "Left(Declined), for NoModel");
     Ok(())
 }
+
+#[test]
+fn under_a_trustee_a_device_that_loses_power_in_mid_upload_starts_again_and_counts_once()
+-> Result<()> {
+    let (mut federation, setting) = (Federation::with_trustee(2)?, Setting::default());
+    let round = federation.open(&setting)?;
+    // In its ticket, early in its upload, and further on in the next attempt.
+    let cuts = [0, 3, 10].map(|frames| Cut::at(round, Sending(Upload, frames)));
+    let device = federation.visit(0, cuts.into())?;
+    assert_eq!(device.cuts_left(), []);
+    device.log.wait_for_lines("powered up", 1 + cuts.len())?;
+    drop(device);
+    // One that has uploaded comes back knowing nothing, and is told so.
+    for board in [1, 0] {
+        drop(federation.visit(board, Vec::new())?);
+    }
+    let status = federation.finish(round, &setting)?;
+    assert_eq!((status.roster.len(), status.total_weight), (CLIENTS, Some(CLIENTS as u64)));
+    Ok(())
+}
