@@ -66,6 +66,12 @@ macro_rules! value {
 value!(i32, values);
 value!(i128, wide_values);
 
+/// Whether the values of a round that `app` has accepted are read as `i128`.
+#[inline(always)]
+pub fn is_wide(app: &impl Application, round: &Announcement) -> bool {
+    !app.declines_wide() && round.encoding().is_wide()
+}
+
 /// Fills `out` from position `start` of the plaintext: the unit, which sums to the total weight, then
 /// the application's values, then zeros.
 pub fn plaintext<V: Value>(
@@ -128,7 +134,7 @@ impl Survey {
 
     /// Reads some more values, and returns whether all have been read.
     pub fn read(&mut self, app: &impl Application, round: &Announcement) -> bool {
-        if round.encoding().is_wide() {
+        if is_wide(app, round) {
             self.absorb::<i128, { Self::BYTES / 16 }>(app, round);
         } else {
             self.absorb::<i32, { Self::BYTES / 4 }>(app, round);

@@ -80,6 +80,13 @@ pub trait Application {
         }
     }
 
+    /// Whether `accept` declines every wide round, so that firmware need not link the code for one.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn declines_wide(&self) -> bool {
+        false
+    }
+
     /// Takes the weighted sums of the roster's plaintexts from index `start` on, in order. Dividing
     /// by `total_weight`, which can be 0, gives the mean.
     fn sums(&mut self, _round: &Announcement, _total_weight: u64, _start: usize, _sums: &[i128]) {}

@@ -454,6 +454,11 @@ impl<T: Trainer> Application for Tensors<'_, T> {
         }
     }
 
+    #[inline(always)]
+    fn declines_wide(&self) -> bool {
+        true
+    }
+
     fn sums(&mut self, round: &Announcement, weight: u64, start: usize, sums: &[i128]) {
         // Without the model there is nothing to add differences to.
         if !self.judge(require(self.copied || !self.deltas, Refusal::NoCopy)) || weight == 0 {

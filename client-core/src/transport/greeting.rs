@@ -90,24 +90,30 @@ impl<'a> Greeting<'a> {
 
     #[inline(never)]
     fn noise(&self) -> Noise {
-        let theirs = self.credential.aggregator_key();
-        let key = |ours: usize| {
-            let mut key = Wiped::new();
-            let places = [PUBLIC, WITH_THEIR_STATIC, WITH_THEIR_EPHEMERAL];
-            let parts = places.iter().map(|pair| &self.places[pair + ours]).chain([&theirs]);
-            key.as_mut().as_chunks_mut().0.iter_mut().zip(parts).for_each(|(to, from)| *to = *from);
-            Some(key)
-        };
-        Noise::new(patterns::noise_ik(), true, PROLOGUE, key(1), key(0), Some(theirs), None)
+        let (theirs, s, e) = (self.credential.aggregator_key(), self.key(1), self.key(0));
+        Noise::new(patterns::noise_ik(), true, PROLOGUE, s, e, Some(theirs), None)
+    }
+
+    #[inline(never)]
+    fn key(&self, ours: usize) -> Option<<LookUp as DH>::Key> {
+        let mut key = Wiped::new();
+        let (parts, theirs) = key.as_mut().split_at_mut(96);
+        let pairs = [PUBLIC, WITH_THEIR_STATIC, WITH_THEIR_EPHEMERAL];
+        for (part, pair) in parts.as_chunks_mut().0.iter_mut().zip(pairs) {
+            *part = self.places[pair + ours];
+        }
+        theirs.copy_from_slice(&self.credential.aggregator_key()[..theirs.len()]);
+        Some(key)
     }
 }
 
 /// X25519 on keys that hold their results: the public key, the secrets shared with the aggregator's
-/// static and ephemeral keys, and that static key, to tell the two apart.
+/// static and ephemeral keys, and eight bytes of the static one, to tell the two apart. A welcome
+/// whose key began with the same eight would only fail to authenticate.
 struct LookUp;
 
 impl DH for LookUp {
-    type Key = Wiped<128>;
+    type Key = Wiped<104>;
     type Pubkey = [u8; 32];
     type Output = Wiped<32>;
 
@@ -124,7 +130,7 @@ impl DH for LookUp {
     }
 
     fn dh(key: &Self::Key, theirs: &Self::Pubkey) -> Result<Self::Output, ()> {
-        let parts = key.as_slice().as_chunks::<32>().0;
-        Ok(Wiped::from_slice(&parts[if *theirs == parts[3] { 1 } else { 2 }]))
+        let (parts, start) = key.as_slice().as_chunks::<32>();
+        Ok(Wiped::from_slice(&parts[if theirs.starts_with(start) { 1 } else { 2 }]))
     }
 }

@@ -42,7 +42,7 @@ pub const BOARDS: [Board; 6] = [
     Board {
         image: Image::MPS2_C,
         exercise: Some(in_c),
-        flash_budget: 192 * KIB,
+        flash_budget: 160 * KIB,
         ram_budget: 56 * KIB,
     },
     Board {

@@ -62,7 +62,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         match task.doc {
             Doc::Keys => self.join(round, out, rng)?,
             Doc::Upload => {
-                let wide = round.announcement.encoding().is_wide();
+                let wide = plaintext::is_wide(&self.app, &round.announcement);
                 let upload = if wide { Self::upload::<i128> } else { Self::upload::<i32> };
                 if !upload(self, round, at, out)? {
                     return Ok(Made::Lacking);

@@ -146,7 +146,7 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
                     .map(|(to, from)| *to = *from)
                     .count(),
             )
-        } else if round.announcement.encoding().is_wide() {
+        } else if plaintext::is_wide(&self.app, &round.announcement) {
             self.encrypt::<i128>(round, task, records)?
         } else {
             self.encrypt::<i32>(round, task, records)?
@@ -191,7 +191,7 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
             }
             Update::Measuring(squares) => {
                 let bound = noise.map_or(0, |noise| noise.bound);
-                let shrink = if announcement.encoding().is_wide() {
+                let shrink = if plaintext::is_wide(&self.app, announcement) {
                     squares.read::<i128>(&self.app, announcement, bound)
                 } else {
                     squares.read::<i32>(&self.app, announcement, bound)
