@@ -57,8 +57,10 @@ pub fn encrypt(engine: &mut Engine<&mut [u32]>, set: &str, params: &Params, limi
         check(app.accept(&round), "accepting");
 
         let mut ready = false;
-        let survey =
-            count(&mut || ready = app.prepare(&round) & update::digest(&app, &round, 1, &keys).1);
+        let survey = count(&mut || {
+            while !app.prepare(&round) {}
+            ready = update::digest(&app, &round, 1, &keys).1;
+        });
         check(ready && app.weight() == 1, "the update");
         let noise = keys.noise();
         let encrypt = count_frames(params, |strip, frame| {
