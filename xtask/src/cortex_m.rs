@@ -77,6 +77,9 @@ impl Image {
         features: "microbit-qemu,terse",
         ..Self::MICROBIT_TRUSTEE
     };
+    /// The same again, sharing its dependencies' build with the other micro:bit images.
+    pub const MICROBIT_TRUSTEE_DEMO: Self =
+        Self { name: "microbit-trustee-demo", binary: "trustee", ..Self::MICROBIT_QEMU };
     /// Tests the kernels, and counts their instructions and the scheme's.
     pub const COUNTER: Self =
         Self { name: "counter", package: "ringsum-instruments", binary: "counter", ..Self::MPS2 };

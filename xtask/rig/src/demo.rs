@@ -14,7 +14,7 @@ const DEVICES: [Image; 3] = [Image::MPS2, Image::MPS2, Image::MICROBIT_QEMU];
 const ROUNDS: u64 = 6;
 
 pub fn run() -> Result<()> {
-    let mut images = DEVICES.into_iter().chain([Image::MICROBIT_TRUSTEE_QEMU]);
+    let mut images = DEVICES.into_iter().chain([Image::MICROBIT_TRUSTEE_DEMO]);
     images.try_for_each(|image| Firmware::get(image).map(drop))?;
     average_samples()?;
     train()?;
@@ -82,7 +82,7 @@ fn take_turns() -> Result<()> {
     let (mut federation, setting) = (Federation::with_trustee(BOARDS)?, Setting::default());
     let round = federation.open(&setting)?;
     for board in 0..BOARDS {
-        drop(federation.visit(board, Vec::new())?);
+        drop(federation.visit(board, Image::MICROBIT_TRUSTEE_DEMO, Vec::new())?);
         println!("   {} is switched off", federation.members[board].name);
     }
     let roster = federation.finish(round, &setting)?.roster.len();

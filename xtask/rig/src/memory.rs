@@ -93,7 +93,7 @@ fn among_neighbours(image: Image, preset: Option<Preset>) -> Result<u64> {
 fn with_a_trustee() -> Result<u64> {
     let (mut federation, setting) = (Federation::with_trustee(1)?, Setting::default());
     let round = federation.open(&setting)?;
-    let device = federation.visit(0, Vec::new())?;
+    let device = federation.visit(0, Image::MICROBIT_TRUSTEE_QEMU, Vec::new())?;
     federation.finish(round, &setting)?;
     device.log.wait_for(&format!("round {round}: the"))?;
     device.peak_stack_bytes()

@@ -91,9 +91,8 @@ impl Federation {
     }
 
     /// Switches one of those on, and waits until it has uploaded. Dropping it switches it off.
-    pub fn visit(&self, board: usize, cuts: Vec<Cut>) -> Result<Device> {
-        let (member, image) = (&self.members[board], Image::MICROBIT_TRUSTEE_QEMU);
-        let device = Device::with_cuts(&self.fleet, member, image, cuts)?;
+    pub fn visit(&self, board: usize, image: Image, cuts: Vec<Cut>) -> Result<Device> {
+        let device = Device::with_cuts(&self.fleet, &self.members[board], image, cuts)?;
         device.log.wait_for("uploaded in round ").map(|_| device)
     }
 

@@ -92,13 +92,13 @@ fn under_a_trustee_a_device_that_loses_power_in_mid_upload_starts_again_and_coun
     let round = federation.open(&setting)?;
     // In its ticket, early in its upload, and further on in the next attempt.
     let cuts = [0, 3, 10].map(|frames| Cut::at(round, Sending(Upload, frames)));
-    let device = federation.visit(0, cuts.into())?;
+    let device = federation.visit(0, Image::MICROBIT_TRUSTEE_QEMU, cuts.into())?;
     assert_eq!(device.cuts_left(), []);
     device.log.wait_for_lines("powered up", 1 + cuts.len())?;
     drop(device);
     // One that has uploaded comes back knowing nothing, and is told so.
     for board in [1, 0] {
-        drop(federation.visit(board, Vec::new())?);
+        drop(federation.visit(board, Image::MICROBIT_TRUSTEE_QEMU, Vec::new())?);
     }
     let status = federation.finish(round, &setting)?;
     assert_eq!((status.roster.len(), status.total_weight), (CLIENTS, Some(CLIENTS as u64)));
