@@ -41,27 +41,27 @@ class Client:
     def rounds(self, count: int | None = None) -> Iterator["Round"]:
         """Wait for each of the next `count` rounds, or for rounds without end, and join it.
 
-        A round that gets no update before the loop goes on, or ends, is left. One that ends for this
+        A round that gets no update before the loop goes on, or the client closes, is left. One that ends for this
         client before it is asked for an update gives a warning, and counts.
         """
         taken = 0
         while count is None or taken < count:
-            if self._round:
-                self._finish()
+            self._end_round()
             invitation = self._core.join()
             if invitation is None:
                 taken += not self._finish().get("late")
                 continue
             terms, model = invitation
             arrays = model and _arrays.unpack(model, self._form)
-            self._round = current = Round(self, json.loads(terms), arrays)
-            try:
-                yield current
-            finally:
-                current._leave()
-            if self._round:
-                self._finish()
+            self._round = Round(self, json.loads(terms), arrays)
+            yield self._round
+            self._end_round()
             taken += 1
+
+    def _end_round(self) -> None:
+        if self._round:
+            self._round._leave()
+            self._finish()
 
     def _finish(self, form: _arrays.Form | None = None) -> dict[str, Any]:
         """Wait for the round in hand to end, and return its report."""
@@ -128,7 +128,7 @@ class Round:
         `ValueError`.
         """
         if self._is_answered:
-            raise RuntimeError(f"round {self.number} takes one update, inside the loop")
+            raise RuntimeError(f"round {self.number} has had its update, or was left")
         numbers = {name: float(value) for name, value in (metrics or {}).items()}
         weight = _options.whole(weight, "weight")
         self._client._core.submit(_arrays.pack(update, "the update"), weight, numbers)

@@ -100,22 +100,22 @@ impl Relay {
         clients.iter().filter_map(|node| Some((node.client, node.lost?.to_string()))).collect()
     }
 
+    /// The roster, once it is fixed. From then on its sum may be open, even if the round aborts.
+    fn roster(&self) -> Vec<ClientId> {
+        let clients = self.relay.round().status().clients;
+        clients.iter().filter(|node| node.on_roster).map(|node| node.client).collect()
+    }
+
     /// The mean, and a report.
     fn result(&self, py: Python<'_>) -> PyResult<(Tensors, String)> {
-        let (round, status) = (self.relay.round(), self.relay.round().status());
-        if let Some(abort) = status.abort {
-            let advice = "; a sum of the same updates less one would give that one away, so the \
-                          nodes must not send them again";
-            let advice = if status.train_again { advice } else { "" };
-            return Err(no_result(format!("the round was aborted: {abort}{advice}")));
+        let round = self.relay.round();
+        if let Some(abort) = round.status().abort {
+            return Err(no_result(format!("the round was aborted: {abort}")));
         }
         py.detach(|| {
             let (mean, _) = outcome::collect(&(round, self.relay.staging())).map_err(no_result)?;
-            let roster =
-                status.clients.iter().filter(|node| node.on_roster).map(|node| node.client);
             let warnings = [&self.warnings[..], &mean.summary().warnings, mean.warnings()].concat();
             let report = json!({
-                "roster": roster.collect::<Vec<_>>(),
                 "total_weight": mean.total_weight(),
                 "metrics": mean.summary().metrics,
                 "warnings": warnings,

@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::Mutex;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 
 use pyo3::exceptions::PyOSError;
@@ -18,8 +18,8 @@ use crate::operator::{Operator, connect};
 use crate::tensors::Tensors;
 use crate::waiting::{self, Stop, lock};
 
-/// A round's status, and its result unless it was aborted.
-type Ended = PyResult<(String, Option<Tensors>)>;
+/// A round's status, and its result unless it was aborted; or nothing, after the last round.
+type Ended = PyResult<Option<(String, Option<Tensors>)>>;
 
 /// The loop, on a thread that opens each round only when its result is asked for.
 #[pyclass(frozen, module = "ringsum._native")]
@@ -56,19 +56,19 @@ impl Training {
                         if let Some(spent) = privacy {
                             status["total_epsilon"] = spent.epsilon.into();
                         }
-                        ends.send(Ok((status.to_string(), Some(Tensors::of(model.clone())))))
-                            .is_ok()
-                            && wants.recv().is_ok()
+                        let done = (status.to_string(), Some(Tensors::of(model.clone())));
+                        ends.send(Ok(Some(done))).is_ok() && wants.recv().is_ok()
                     }
                     _ => !stop.is_due(),
                 };
                 if goes_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
             });
-            let last = match outcome.err()? {
-                TrainingError::Aborted(status) => Ok((json(&status), None)),
-                TrainingError::Remote(error) => Err(of_remote(error)),
-                TrainingError::File(error) => Err(PyOSError::new_err(error.to_string())),
-                other => Err(invalid(other)),
+            let last = match outcome {
+                Ok(_) => Ok(None),
+                Err(TrainingError::Aborted(status)) => Ok(Some((json(&status), None))),
+                Err(TrainingError::Remote(error)) => Err(of_remote(error)),
+                Err(TrainingError::File(error)) => Err(PyOSError::new_err(error.to_string())),
+                Err(other) => Err(invalid(other)),
             };
             ends.send(last).ok()
         })?;
@@ -76,12 +76,8 @@ impl Training {
     }
 
     /// Runs the next round, if there is one.
-    fn next(&self, py: Python<'_>) -> PyResult<Option<(String, Option<Tensors>)>> {
+    fn next(&self, py: Python<'_>) -> Ended {
         let _unless_ended = self.wanted.send(());
-        let ended = waiting::until(py, |time| match lock(&self.ended).recv_timeout(time) {
-            Err(RecvTimeoutError::Timeout) => None,
-            ended => Some(ended.ok()),
-        });
-        ended?.transpose()
+        waiting::until(py, |time| waiting::receive(&lock(&self.ended), time))?
     }
 }

@@ -47,20 +47,25 @@ pub fn until<T: Send>(
     }
 }
 
+/// A thread's answer, if it comes within this time. One that is gone without a word has panicked.
+pub fn receive<T>(answers: &mpsc::Receiver<PyResult<T>>, time: Duration) -> Option<PyResult<T>> {
+    match answers.recv_timeout(time) {
+        Err(RecvTimeoutError::Timeout) => None,
+        answer => Some(answer.unwrap_or_else(|_| Err(PyRuntimeError::new_err("Ringsum panicked")))),
+    }
+}
+
 /// Does `work` on a thread of its own.
 pub fn run<T: Send + 'static>(
     py: Python<'_>,
     work: impl FnOnce(Stop) -> PyResult<T> + Send + 'static,
 ) -> PyResult<T> {
-    let ((waiting, stop), (sender, mut receiver)) = (Stop::new(), mpsc::channel());
+    let ((waiting, stop), (sender, receiver)) = (Stop::new(), mpsc::channel());
     thread::Builder::new().name("ringsum".into()).spawn(move || drop(sender.send(work(stop))))?;
-    let lent = &mut receiver;
-    let answer = until(py, move |time| match mpsc::Receiver::recv_timeout(lent, time) {
-        Err(RecvTimeoutError::Timeout) => None,
-        answer => Some(answer.unwrap_or_else(|_| Err(PyRuntimeError::new_err("Ringsum panicked")))),
-    });
+    let receiver = Mutex::new(receiver);
+    let answer = until(py, |time| receive(&lock(&receiver), time));
     drop(waiting);
-    answer.inspect_err(|_| py.detach(move || drop(receiver.recv_timeout(GRACE))))?
+    answer.inspect_err(|_| py.detach(|| drop(lock(&receiver).recv_timeout(GRACE))))?
 }
 
 /// Locks what a panic cannot have left half changed.

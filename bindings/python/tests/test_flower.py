@@ -6,6 +6,7 @@ import struct
 
 import numpy as np
 import pytest
+import ringsum
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
@@ -46,7 +47,7 @@ def trained(model, node):
         k: (a / 2 + rng.uniform(-1, 1, a.shape)).astype(a.dtype)
         for k, a in model.items()
     }
-    return moved | {"batches": np.rint(model["batches"]).astype(np.int64) + 10}
+    return moved | {"batches": model["batches"] + 10}
 
 
 def loss(node):
@@ -129,7 +130,9 @@ def test_training_and_evaluation_match_the_same_strategy_in_clear(name):
     assert grid.exchanges == 3 * (4 + 4) + 1
     plain = make().start(LocalGrid(client_app([]), NODES), record(MODEL), num_rounds=3)
     for key, array in arrays(plain.arrays).items():
-        np.testing.assert_allclose(private.arrays[key].numpy(), array, atol=1e-4)
+        # Only in private is the mean of a counter rounded.
+        error = 0.5 if key == "batches" else 1e-4
+        np.testing.assert_allclose(private.arrays[key].numpy(), array, atol=error)
     for kind in ("train_metrics_clientapp", "evaluate_metrics_clientapp"):
         for number in (1, 2, 3):
             ours, theirs = getattr(private, kind)[number], getattr(plain, kind)[number]
@@ -170,6 +173,50 @@ def test_too_many_losses_leave_the_model_alone_and_the_next_round_works(caplog):
     assert list(result.train_metrics_clientapp) == [2]
     result.train_metrics_clientapp[1] = result.train_metrics_clientapp[2]
     assert_mean_of(result, range(NODES))
+
+
+@pytest.mark.parametrize("is_random", [False, True])
+def test_a_round_whose_sum_may_be_open_is_not_run_again_unasked(is_random):
+    grid = LocalGrid(client_app([ringsum_mod]), NODES)
+    grid.answers = lambda node, exchange: (node, exchange) != (0, 3)
+    if is_random:
+        result = run(grid, 2, policy="strict", training_is_random=True)
+        assert list(result.train_metrics_clientapp) == [2]
+    else:
+        with pytest.raises(ringsum.RoundError, match="would give that one away"):
+            run(grid, 2, policy="strict")
+        assert grid.exchanges == 3 + 1
+
+
+def test_one_model_is_evaluated_by_one_roster_only():
+    grid = LocalGrid(client_app([ringsum_mod]), NODES)
+    # Node 0 misses the first round. Node 1 misses the upload of the third, which ends there.
+    grid.answers = lambda node, exchange: (node, exchange) not in [(0, 1), (1, 11)]
+    metrics = run(grid, 4, FedAvg(fraction_train=0)).evaluate_metrics_clientapp
+    assert list(metrics) == [1, 2, 4] and grid.exchanges == 4 + 4 + 3 + 4 + 1
+    expected = np.average([loss(node) for node in range(1, NODES)], weights=COUNTS[1:])
+    assert [each["loss"] for each in metrics.values()] == pytest.approx([expected] * 3)
+
+
+@pytest.mark.parametrize("options", [{}, {"no_clip_counts": False}])
+def test_a_node_that_clips_is_not_counted_since_the_count_is_weighted(options, caplog):
+    def change(node, content):
+        if node == 2:
+            content["arrays"].update(record({"bias": np.eye(20)[0] * 9}))
+
+    run(LocalGrid(client_app([ringsum_mod], change), NODES), **options)
+    said = [r.message for r in caplog.records if "clip" in r.message]
+    assert "the reply" in said[0], "the node's owner is told"
+    assert len(said) == 1 + bool(options)
+
+
+def test_a_function_of_ones_own_for_metrics_gets_a_warning(caplog):
+    RingsumStrategy(FedAvg())
+    assert "a sum or a maximum" not in caplog.text
+    RingsumStrategy(
+        FedAvg(evaluate_metrics_aggr_fn=lambda replies, key: MetricRecord())
+    )
+    assert "a sum or a maximum" in caplog.text
 
 
 def fail(content):
@@ -272,7 +319,7 @@ def test_a_node_refuses_to_train_or_evaluate_in_clear():
         Message(content, FIRST_NODE, kind) for kind in kinds
     )
     assert [reply.has_error() for reply in replies] == [True, True, False]
-    assert "does not train in clear" in replies[0].error.reason
+    assert "does not answer train in clear" in replies[0].error.reason
 
 
 def test_evaluation_can_stay_in_clear_if_both_sides_say_so():
@@ -363,6 +410,7 @@ def test_a_strategy_that_needs_single_updates_is_refused(strategy):
         ({"policy": "trustee"}, ValueError, "no way to trustees"),
         ({"output_client": "a"}, ValueError, "needs the mean"),
         ({"upload_deadline": 3}, ValueError, "timeout"),
+        ({"like": record(MODEL), "deltas": True}, ValueError, "leave out like"),
         ({"finish": "soon"}, ValueError, "finish"),
         ({"cilp": 3}, TypeError, "cilp"),
     ],
@@ -376,6 +424,9 @@ def test_options_that_flower_cannot_carry_are_refused(options, error, said):
 class LegacyClient(NumPyClient):
     def __init__(self, node):
         self.node = node
+
+    def get_parameters(self, config):
+        return list(MODEL.values())
 
     def fit(self, parameters, config):
         model = trained(dict(zip(MODEL, parameters)), self.node)
@@ -432,3 +483,13 @@ def test_the_legacy_workflow_matches_flowers_own_and_shows_nothing():
     for name in ("loss", "count"):
         fits = (history.metrics_distributed_fit[name] for history in (ours, theirs))
         np.testing.assert_allclose(*fits, atol=1e-6)
+
+
+@pytest.mark.parametrize("is_private", [True, False])
+def test_a_node_gives_its_parameters_only_if_it_was_told_to(is_private):
+    mod = RingsumMod(private_parameters=is_private)
+    grid = LocalGrid(ClientApp(lambda context: LegacyClient(0).to_client(), [mod]), 1)
+    content = RecordDict({"getparametersins.config": ConfigRecord()})
+    (reply,) = grid.send_and_receive([Message(content, FIRST_NODE, "get_parameters")])
+    assert reply.has_error() == is_private
+    assert not is_private or "initial_parameters" in reply.error.reason

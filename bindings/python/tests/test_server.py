@@ -213,6 +213,16 @@ def test_floors_repeats_and_clamping_reach_the_client(fleet):
         assert said in text and is_counted == counted
 
 
+def test_a_round_outlives_the_loop_that_gave_it_and_takes_one_update(fleet):
+    fleet.start_all(send_index, but=0)
+    fleet.server.open(values=2)
+    round = next(fleet.client(0).rounds())
+    assert (round.model, round.config, round.metrics) == (None, {}, [])
+    assert send_index(0, round).mean == pytest.approx([1.625] * 2, abs=1e-5)
+    with pytest.raises(RuntimeError, match="has had its update"):
+        send_index(0, round)
+
+
 def test_a_round_outlives_its_server(fleet, tmp_path):
     address, number = fleet.server.address, fleet.server.open(values=2).round
     fleet.start_all(send_index, but=3)

@@ -1,11 +1,13 @@
-"""The trustee policy, on a real server."""
+"""The trustee policy, with and without noise."""
 
+import warnings
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 import ringsum
 from processes import PATIENCE
+from ringsum import RoundError
 
 MODEL = {"w": np.zeros(4000), "steps": np.array(5)}
 
@@ -55,3 +57,47 @@ def test_clients_upload_one_after_another_until_the_round_is_closed(set_up):
     assert (result.roster, result.mean["steps"]) == (["d-0", "d-1", "d-2", "d-3"], 5)
     assert np.abs(result.mean["w"] - 3).max() <= result.error_bound
     assert result.metrics == pytest.approx({"loss": 30})
+
+
+def test_noise_has_its_size_and_a_budget_ends_it(set_up):
+    server, paths, (trustee,) = set_up(1, max_epsilon=3)
+    options = {"policy": "trustee", "deltas": True, "dp_clip": 10, "dp_noise": 2}
+    server.open(MODEL, deadline=PATIENCE, **options)
+    for path in paths[:3]:
+        upload(server, path, 0.15)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        upload(server, paths[3], np.nan)
+        with pytest.raises(TypeError):
+            upload(server, paths[4], None)
+    assert sum("zeros" in str(warning.message) for warning in caught) == 2
+    with pytest.warns(ringsum.RingsumWarning, match="noise covers no integers"):
+        result = server.result()
+    assert len(result.roster) == 5 and result.mean["steps"] == 5
+    assert np.std(result.mean["w"]) == pytest.approx(10 * 2 / 5, rel=0.1)
+    assert result.epsilon == pytest.approx(
+        ringsum.plan(5, like=MODEL, **options).epsilon
+    )
+    assert trustee.spending() == pytest.approx(
+        {f"d-{i}": result.epsilon for i in range(5)}
+    )
+    with pytest.raises((RoundError, ValueError), match="noise|budget"):
+        server.round(MODEL, policy="trustee")
+
+
+def test_simulate_and_plan_take_the_policy():
+    updates = list(np.random.default_rng(0).uniform(-1, 1, (4, 100)))
+    result = ringsum.simulate(
+        updates, weights=[1, 2, 3, 4], policy="trustee", trustees=3
+    )
+    assert (
+        np.abs(result.mean - np.average(updates, 0, [1, 2, 3, 4])).max()
+        <= result.error_bound
+    )
+    options = {"policy": "trustee", "deltas": True, "dp_clip": 10, "dp_noise": 1e-3}
+    noisy = ringsum.simulate(updates, model=np.zeros(100), **options)
+    assert 0 < np.abs(noisy.mean - np.mean(updates, 0)).max() < 0.02
+    once, often = (
+        ringsum.plan(4, 100, rounds=rounds, **options).epsilon for rounds in (1, 20)
+    )
+    assert once == pytest.approx(noisy.epsilon) and often > once

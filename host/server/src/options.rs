@@ -25,6 +25,11 @@ pub struct RoundOptions {
     #[serde(skip_serializing_if = "Not::not")]
     pub deltas: bool,
 
+    /// Do not sum counts of clipped values: they are weighted, so one client that clips shows its weight
+    #[arg(long)]
+    #[serde(skip_serializing_if = "Not::not")]
+    pub no_clip_counts: bool,
+
     /// Take the cheapest scheme and bits whose error bound is at most E
     #[arg(long, value_name = "E", allow_hyphen_values = true)]
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -243,7 +243,10 @@ fn write(
         if clip != encoding.clip() {
             clauses.add(Clause::Clip { values: values.clone(), clip });
         }
-        clauses.add(Clause::ClipCount { digits: digits(Terms::count_bits(values.len())), values });
+        if !round.no_clip_counts {
+            clauses
+                .add(Clause::ClipCount { digits: digits(Terms::count_bits(values.len())), values });
+        }
     }
     (clauses, end)
 }

@@ -25,6 +25,7 @@ class RingsumMod:
         state_dir: Where a round's secrets are kept until it ends. The default is the node's
             setting `ringsum-state`, or else `ringsum` in Flower's home.
         private_evaluation: Whether to refuse evaluation in clear, as training always is.
+        private_parameters: Whether to refuse the legacy API's `get_parameters`.
         **floors: What a round must promise, as for `ringsum.Client`.
     """
 
@@ -33,12 +34,17 @@ class RingsumMod:
         state_dir: str | os.PathLike[str] | None = None,
         *,
         private_evaluation: bool = True,
+        private_parameters: bool = True,
         **floors: Any,
     ) -> None:
         self._state_dir = state_dir
-        self._guarded = {MessageType.TRAIN}
+        way_out = "use RingsumStrategy or RingsumWorkflow on the server"
+        #: The messages that are not answered in clear, and what to do about that.
+        self._guarded = {MessageType.TRAIN: way_out}
         if private_evaluation:
-            self._guarded.add(MessageType.EVALUATE)
+            self._guarded[MessageType.EVALUATE] = way_out
+        if private_parameters:
+            self._guarded["get_parameters"] = "give the strategy initial_parameters"
         self._floors = _native.Floors(_options.encode(floors))
 
     def __call__(self, message: Message, context: Context, call_next: _App) -> Message:
@@ -47,8 +53,7 @@ class RingsumMod:
             kind = message.metadata.message_type.partition(".")[0]
             if kind in self._guarded:
                 raise PermissionError(
-                    f"this node does not {kind} in clear; "
-                    "use RingsumStrategy or RingsumWorkflow on the server"
+                    f"this node does not answer {kind} in clear; {self._guarded[kind]}"
                 )
             return call_next(message, context)
 
@@ -59,8 +64,8 @@ class RingsumMod:
             if exchange.play():
                 try:
                     own = copy.copy(message)
-                    own.content = content
-                    outline = _upload(exchange, call_next(own, context), note)
+                    own.content = RecordDict(dict(content))
+                    outline = _upload(exchange, content, call_next(own, context), note)
                 except Exception:
                     # Its words may hold the node's data, so they stay on the node.
                     logger.exception("Ringsum: this node has no update for the round")
@@ -80,7 +85,9 @@ class RingsumMod:
         return directory / f"{context.run_id}-{context.node_id}.state"
 
 
-def _upload(exchange: _native.Exchange, reply: Message, note: dict[str, str]) -> str:
+def _upload(
+    exchange: _native.Exchange, asked: RecordDict, reply: Message, note: dict[str, str]
+) -> str:
     """Encrypt an app's reply, and return its outline."""
     if reply.has_error():
         raise RuntimeError(f"the app failed: {reply.error.reason}")
@@ -93,10 +100,13 @@ def _upload(exchange: _native.Exchange, reply: Message, note: dict[str, str]) ->
             f"{len(terms['metrics'])}; raise max_metrics on the server"
         )
     # A strategy's arithmetic turns counters into floats, and an app may hand them back so.
+    integers = {t["name"] for t in terms["layout"]["tensors"] if "f" not in t["dtype"]}
     counters = {
-        info["name"]: np.dtype(np.int64)
-        for info in terms["layout"]["tensors"]
-        if "f" not in info["dtype"] and _is_whole(parts.arrays.get(info["name"]))
+        name: np.dtype(np.int64)
+        for record in asked.array_records.values()
+        for name in integers & record.keys() & parts.arrays.keys()
+        if record[name].numpy().dtype.kind == "f"
+        and np.all(abs(parts.arrays[name]) < 2.0**63)
     }
     update = _arrays.pack(_records.with_integers(parts.arrays, counters), "the reply")
     metrics = dict.fromkeys(terms["metrics"], 0.0)
@@ -109,14 +119,6 @@ def _upload(exchange: _native.Exchange, reply: Message, note: dict[str, str]) ->
         logger.warning("Ringsum: %s", warning)
     # With a weight of 0 the node has left the round, and has no say in the outline.
     return parts.outline if parts.weight else ""
-
-
-def _is_whole(array: Any) -> bool:
-    if array is None or array.dtype.kind != "f":
-        return False
-    return bool(np.all(np.abs(array) < 2.0**63)) and np.allclose(
-        array, np.rint(array), 1e-9
-    )
 
 
 #: The mod with the default settings.

@@ -9,7 +9,8 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from . import _suitability
-from ._grid import PrivateGrid, Rounds
+from ._grid import PrivateGrid
+from ._rounds import Rounds
 
 #: How long an exchange may last outside `start`, whose own default it is.
 _TIMEOUT = 3600.0
@@ -27,7 +28,7 @@ class RingsumStrategy(Strategy):
         max_metrics: The most numbers that a reply may have.
         timeout: The seconds to wait for nodes in each exchange, in place of `start`'s.
         private_evaluation: Whether evaluation is a private round too.
-        **options: The options of a round, as for `ringsum.Operator.open`.
+        **options: `like`, `training_is_random`, and those of `ringsum.Operator.open`.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class RingsumStrategy(Strategy):
                 "for one from flwr.server.strategy, use RingsumWorkflow"
             )
         _suitability.check(strategy, max_weight)
+        _suitability.note_metrics(strategy)
         self.strategy = strategy
         self._rounds = Rounds(
             timeout, max_metrics, {**options, "max_weight": max_weight}

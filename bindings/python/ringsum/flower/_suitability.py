@@ -1,5 +1,7 @@
 """Which of Flower's strategies can work from a mean."""
 
+import logging
+
 _COMPARES = "compares the updates with each other"
 _RANKS = "ranks the updates, value by value"
 _TREES = "joins trees, which have no mean"
@@ -46,4 +48,18 @@ def check(strategy: object, max_weight: int) -> None:
             raise ValueError(
                 f"{name} must see that all weights are equal, and Ringsum hides them; "
                 "use max_weight=1, and have each node report a weight of 1"
+            )
+
+
+def note_metrics(strategy: object) -> None:
+    """Warn if the app joins metrics by a function of its own, which may not be a weighted mean."""
+    for name, value in getattr(layers(strategy)[-1], "__dict__", {}).items():
+        is_own = callable(value) and not getattr(value, "__module__", "").startswith(
+            "flwr."
+        )
+        if is_own and "metrics_aggr" in name:
+            logging.getLogger("flwr").warning(
+                "Ringsum: %s gets each metric's weighted mean from every node; a mean "
+                "of those is right, and a sum or a maximum is not",
+                name,
             )

@@ -4,7 +4,7 @@ from typing import Any, cast
 
 from flwr.app import Context
 from flwr.server import LegacyContext
-from flwr.server.workflow.constant import MAIN_CONFIGS_RECORD, Key
+from flwr.server.workflow.constant import MAIN_CONFIGS_RECORD, MAIN_PARAMS_RECORD, Key
 from flwr.server.workflow.default_workflows import (
     default_evaluate_workflow,
     default_fit_workflow,
@@ -12,7 +12,8 @@ from flwr.server.workflow.default_workflows import (
 from flwr.serverapp import Grid
 
 from . import _suitability
-from ._grid import PrivateGrid, Rounds
+from ._grid import PrivateGrid
+from ._rounds import Rounds
 
 
 class RingsumWorkflow:
@@ -49,6 +50,12 @@ class RingsumWorkflow:
             grid, self._rounds, "num_examples", self._private_evaluation
         )
         current = context.state.config_records[MAIN_CONFIGS_RECORD][Key.CURRENT_ROUND]
+        if current == 1:
+            _suitability.note_metrics(context.strategy)
+        if not context.state.array_records[MAIN_PARAMS_RECORD]:
+            raise ValueError(
+                "there is no model to train; give the strategy initial_parameters"
+            )
         goes_on = False
         try:
             default_fit_workflow(private, context)

@@ -1,0 +1,269 @@
+"""The server's side: messages for training or evaluation, run as a private round."""
+
+import hashlib
+import json
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from flwr.app import Array, Error, Message, MessageType, RecordDict
+from flwr.serverapp import Grid
+
+from .. import _arrays, _native, _options
+from . import _records
+
+logger = logging.getLogger("flwr")
+
+#: The options that Flower cannot carry, and why.
+_REFUSED = {
+    "output_client": "a strategy needs the mean on the server",
+    "sum": "a strategy needs the mean",
+    "public_weights": "weights come from the nodes' replies",
+    "standing": "Flower samples the nodes anew for each round",
+    "trustees": "Flower has no way to trustees",
+    "dp_clip": "noise comes from trustees, and Flower has no way to them",
+    "dp_noise": "noise comes from trustees, and Flower has no way to them",
+    "metrics": "every number in a reply is averaged, up to max_metrics",
+    "config": "Flower's own messages carry the settings",
+    "model": "Flower's own messages carry the model",
+    "number": "rounds are numbered by the clock",
+    "deadline": "each exchange lasts at most `timeout`",
+} | dict.fromkeys(["clients", "sample", "only"], "the strategy samples the nodes")
+#: The options about arrays, which a round of evaluation has none of.
+_OF_ARRAYS = ("deltas", "clip", "error", "like")
+#: The longest wait for nodes to say that they have erased the last round.
+_FAREWELL_SECONDS = 30.0
+
+_NO_RERUN = (
+    "Its sum may have been open to the server, and a second sum of the same updates less one "
+    "would give that one away. If nodes never train the same update twice, set "
+    "training_is_random=True to go on after such a round"
+)
+
+_numbering = threading.Lock()
+_last_number = 0
+
+
+def _next_number() -> int:
+    """Nodes refuse a number that does not rise, and a run may have several strategies."""
+    global _last_number
+    with _numbering:
+        _last_number = max(_last_number + 1, time.time_ns() // 1_000_000)
+        return _last_number
+
+
+class Rounds:
+    """The private rounds of one strategy."""
+
+    def __init__(
+        self, timeout: float | None, max_metrics: int, options: Mapping[str, Any]
+    ) -> None:
+        for name in options:
+            if reason := _REFUSED.get("deadline" if "deadline" in name else name):
+                raise ValueError(f"{name} cannot be used with Flower: {reason}")
+        if options.get("policy") == "trustee":
+            raise ValueError(f"that policy cannot be used: {_REFUSED['trustees']}")
+        self._timeout = timeout
+        self._slots = [str(slot) for slot in range(max_metrics)]
+        self._options = {"keep_types": True, "no_clip_counts": True, **options}
+        self._like = self._options.pop("like", None)
+        if self._like is not None and options.get("deltas"):
+            raise ValueError(
+                "deltas are from the arrays that nodes are sent; leave out like"
+            )
+        self._training_is_random = self._options.pop("training_is_random", False)
+        _native.check_request(self._request(_records.NO_ARRAYS, self._options))
+        #: Each array's type when it was first seen.
+        self._types: dict[str, np.dtype[Any]] = {}
+        #: The nodes that may still hold a round: its number, and a message to them.
+        self._holding: dict[int, tuple[int, Message]] = {}
+        self._silent: set[int] = set()
+        #: The roster that has evaluated each model.
+        self._evaluated: dict[bytes, set[int]] = {}
+
+    def _request(self, arrays: _records.Arrays, options: Mapping[str, Any]) -> str:
+        layout = _arrays.layout(arrays, "the model")
+        return _options.encode({**options, "layout": layout, "metrics": self._slots})
+
+    def run(
+        self,
+        grid: Grid,
+        messages: list[Message],
+        weighted_by: str,
+        timeout: float | None,
+    ) -> list[Message]:
+        """Return the replies that the nodes would give if each had the mean and an equal weight."""
+        asks = {message.metadata.dst_node_id: message for message in messages}
+        if len(asks) < len(messages):
+            raise ValueError("a private round has one message for each node")
+        trains, options = kind(messages[0]) == MessageType.TRAIN, self._options
+        invited, relay, subject = asks, None, b""
+        try:
+            if not trains:
+                subject = _subject(messages[0])
+                invited, options = self._for_evaluation(
+                    asks, self._evaluated.get(subject)
+                )
+            relay, note = self._open(invited, options, weighted_by)
+            outline, errors = self._exchange_all(grid, relay, invited, note, timeout)
+            roster = relay.roster()
+            if roster and not trains:
+                self._evaluated[subject] = set(roster)
+            tensors, text = relay.result()
+        except _native.RoundError as error:
+            if trains and relay and relay.roster() and not self._training_is_random:
+                raise _native.RoundError(f"{error}. {_NO_RERUN}") from None
+            logger.warning("Ringsum: %s", error)
+            return [_failure(ask, str(error)) for ask in messages]
+
+        report = json.loads(text)
+        for warning in report["warnings"]:
+            logger.warning("Ringsum: %s", warning)
+        mean = _arrays.unpack(tensors, _arrays.Form(dict))
+        arrays = {name: Array(array) for name, array in mean.items()}
+        numbers = [report["metrics"][slot] for slot in self._slots]
+        share, extra = divmod(report["total_weight"], len(roster))
+        replies = []
+        for index, node in enumerate(roster):
+            weight = share + (index < extra)
+            content = _records.put_together(outline, arrays, weight, numbers)
+            replies.append(Message(content, reply_to=asks.pop(node)))
+        return replies + [
+            _failure(ask, errors.get(node, "it was not in the round"))
+            for node, ask in asks.items()
+        ]
+
+    def _for_evaluation(
+        self, asks: dict[int, Message], earlier: set[int] | None
+    ) -> tuple[dict[int, Message], dict[str, Any]]:
+        """Return whom to ask, and the options. A model is only ever evaluated by one roster."""
+        options = {k: v for k, v in self._options.items() if k not in _OF_ARRAYS}
+        if earlier is None:
+            return asks, options
+        if not earlier <= asks.keys():
+            raise _native.RoundError(
+                "other nodes have evaluated this model, and a second mean would tell "
+                "about those that differ"
+            )
+        return {node: asks[node] for node in earlier}, options | {
+            "min_roster": len(earlier)
+        }
+
+    def _open(
+        self, asks: Mapping[int, Message], options: dict[str, Any], weighted_by: str
+    ) -> tuple[_native.Relay, dict[str, str]]:
+        first = next(iter(asks.values()))
+        has_arrays = kind(first) == MessageType.TRAIN
+        if not has_arrays:
+            arrays = _records.NO_ARRAYS
+        elif self._like is not None:
+            arrays = _records.arrays_in(RecordDict({"like": self._like}), "like")
+        else:
+            arrays = _records.arrays_in(first.content, "a message for training")
+            self._types = {name: a.dtype for name, a in arrays.items()} | self._types
+            arrays = _records.with_integers(arrays, self._types)
+        model = _arrays.pack(arrays, "the model") if options.get("deltas") else None
+        request = self._request(arrays, options)
+        relay = _native.Relay(request, _next_number(), list(asks), model)
+        averages = "arrays" if has_arrays else "numbers"
+        return relay, {"averages": averages, "weighted-by": weighted_by}
+
+    def _exchange_all(
+        self,
+        grid: Grid,
+        relay: _native.Relay,
+        asks: Mapping[int, Message],
+        note: dict[str, str],
+        timeout: float | None,
+    ) -> tuple[str, dict[int, str]]:
+        """Run a round to its end. Return the replies' outline, and why each lost node was lost."""
+        outline, errors = "", {}
+        # Nodes of the last round erase it when they join this one, or else are told to.
+        farewells = self._farewells(self._holding.keys() - asks.keys() - self._silent)
+        self._holding |= {node: (relay.number, ask) for node, ask in asks.items()}
+        while owing := set(relay.owing()):
+            phase, messages = relay.phase, farewells
+            for node in sorted(owing):
+                content = asks[node].content if phase == "upload" else RecordDict()
+                content = _records.enclose(content, relay.parcel(node), note)
+                messages.append(_like(asks[node], content))
+            replies = grid.send_and_receive(messages, timeout=self._timeout or timeout)
+            self._silent |= owing
+            parcels, farewells = {}, []
+            sent = {m.metadata.message_id: m.metadata.dst_node_id for m in messages}
+            for reply in replies:
+                node = reply.metadata.src_node_id
+                if reply.has_error() and node not in asks:
+                    # The SuperLink answers for a node that it has given up on.
+                    node = sent.get(reply.metadata.reply_to_message_id, node)
+                if node not in owing:
+                    continue
+                elif reply.has_error():
+                    errors[node] = f"Flower reports: {reply.error.reason}"
+                elif _records.PARCEL not in reply.content:
+                    errors[node] = "its ClientApp has no ringsum_mod"
+                else:
+                    self._silent.discard(node)
+                    _, parcel, their_note = _records.disclose(reply.content)
+                    parcels[node] = parcel, their_note.get("outline", "")
+            if phase == "upload":
+                outlines = Counter(theirs for _, theirs in parcels.values() if theirs)
+                outline = max(outlines, key=outlines.__getitem__, default="")
+            for node, (parcel, theirs) in parcels.items():
+                try:
+                    # A metric that only this node has would show in the sum by itself.
+                    if theirs not in ("", outline):
+                        raise ValueError(
+                            f"its reply has {theirs}, and most have {outline}"
+                        )
+                    relay.take(node, parcel)
+                except ValueError as error:
+                    errors[node] = str(error)
+            relay.advance()
+        errors = relay.losses() | errors
+        for node in self._silent & asks.keys():
+            errors.setdefault(node, "it did not answer in time")
+        for node, why in errors.items():
+            logger.warning("Ringsum: node %d was lost: %s", node, why)
+        return outline, errors
+
+    def _farewells(self, nodes: Iterable[int]) -> list[Message]:
+        return [
+            _like(ask, _records.enclose(RecordDict(), _native.farewell(number), {}))
+            for number, ask in map(self._holding.pop, nodes)
+        ]
+
+    def close(self, grid: Grid) -> None:
+        """Have the nodes erase the last round, which no later one will do."""
+        if farewells := self._farewells(self._holding.keys() & grid.get_node_ids()):
+            timeout = min(self._timeout or _FAREWELL_SECONDS, _FAREWELL_SECONDS)
+            list(grid.send_and_receive(farewells, timeout=timeout))
+
+
+def kind(message: Message) -> str:
+    """Return a message's type, without its action."""
+    return message.metadata.message_type.partition(".")[0]
+
+
+def _subject(message: Message) -> bytes:
+    """Return a digest of what a message asks to evaluate."""
+    digest = hashlib.sha256(message.metadata.message_type.encode())
+    for record in message.content.array_records.values():
+        for array in record.values():
+            digest.update(array.data)
+    return digest.digest()
+
+
+def _like(ask: Message, content: RecordDict) -> Message:
+    to = ask.metadata
+    return Message(
+        content, to.dst_node_id, to.message_type, ttl=to.ttl, group_id=to.group_id
+    )
+
+
+def _failure(ask: Message, reason: str) -> Message:
+    return Message(Error(0, reason), reply_to=ask)
