@@ -139,6 +139,20 @@ mod tests {
     }
 
     #[test]
+    fn a_list_with_any_byte_changed_or_cut_is_refused_or_reads_back() {
+        let list = format!("{}\r\n# é\n{}\n", entry("a", 1), entry("Zürich", 2)).into_bytes();
+        for (at, byte) in
+            (0..list.len()).flat_map(|at| b"\0\n\r #a7\xc3\xfe\xff".map(|byte| (at, byte)))
+        {
+            let changed = [&list[..at], &[byte], &list[at + 1..]].concat();
+            for entries in [&changed[..], &changed[..=at]].map(parse).into_iter().flatten() {
+                let again: String = entries.iter().map(|entry| format!("{entry}\n")).collect();
+                assert_eq!(parse(again.as_bytes()).unwrap(), entries);
+            }
+        }
+    }
+
+    #[test]
     fn a_bad_line_is_named() {
         let first = entry("a", 1);
         for (line, says) in [

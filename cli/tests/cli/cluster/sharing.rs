@@ -1,8 +1,10 @@
 //! How three nodes share a trustee round, and what each device costs the database. It counts, and does
-//! not time. `RINGSUM_DEVICES=10000`, with `--nocapture`, gives the figures of `docs/cluster.md`.
+//! not time. `RINGSUM_DEVICES=3000`, with `--nocapture`, gives the figures of `docs/cluster.md`.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{env, fs, thread};
+
+use ringsum_aggregator::Phase;
 
 use super::nodes::Cluster;
 use crate::server::peer::{Counts, sums};
@@ -23,6 +25,7 @@ fn three_nodes_share_a_round_evenly_and_no_ciphertext_enters_the_database() {
     };
     let (before, next) = (totals(&cluster), AtomicUsize::new(0));
     cluster.served.remote().open(&request(), &[]).unwrap();
+    eventually("the trustee", || (cluster.served.status().phase == Phase::Upload).then_some(()));
     thread::scope(|scope| {
         let upload = || {
             let turns = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
