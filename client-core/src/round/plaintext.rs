@@ -2,6 +2,7 @@
 
 use super::update::Application;
 use crate::keys::{Digest, Keys};
+use crate::scheme::vectorised;
 use crate::wire::announcement::Announcement;
 use poly1305::Poly1305;
 use poly1305::universal_hash::UniversalHash;
@@ -37,6 +38,7 @@ macro_rules! value {
                 app.$method(start, out);
             }
 
+            #[inline]
             fn clamp(values: &mut [Self], limit: i128) {
                 // A shift that the compiler cannot see keeps it from making the masks branches.
                 let (limit, top) = (limit as Self, core::hint::black_box(Self::BITS - 1));
@@ -48,6 +50,7 @@ macro_rules! value {
                 }
             }
 
+            #[inline]
             fn emit(values: &mut [Self], limit: i128) -> bool {
                 let (limit, mut signs) = (limit as Self, 0);
                 for value in values {
@@ -104,7 +107,10 @@ pub fn clamped<V: Value>(
 ) {
     plaintext(app, round, start, out);
     if clamp {
-        V::clamp(out, round.encoding().limit);
+        vectorised(
+            #[inline(always)]
+            || V::clamp(out, round.encoding().limit),
+        );
     }
 }
 
@@ -149,7 +155,10 @@ impl Survey {
         for start in (self.next..end).step_by(RUN) {
             let values = &mut values[..RUN.min(end - start)];
             V::read(app, start, values);
-            self.fits &= V::emit(values, round.encoding().limit);
+            self.fits &= vectorised(
+                #[inline(always)]
+                || V::emit(values, round.encoding().limit),
+            );
             self.mac.update_padded(bytemuck::cast_slice(values));
         }
         self.next = end;

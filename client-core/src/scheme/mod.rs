@@ -29,7 +29,7 @@ pub use engine::{Engine, Sign, WorkspaceTooSmall};
 pub use plain::{Plain, add_plaintext};
 pub use sum::{add_all, ext_add, merge, pack};
 
-pub use crate::arithmetic::ring::STREAMS;
+pub use crate::arithmetic::ring::{STREAMS, vectorised};
 
 use crate::arithmetic::params::{Params, STRIP};
 use crate::arithmetic::ring::{BATCH, Modulus};

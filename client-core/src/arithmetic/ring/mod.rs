@@ -126,6 +126,17 @@ impl Kernel {
     }
 }
 
+/// Runs a loop over values with the widest vectors that this processor has. Only what is inlined
+/// into `work` gains, so mark the closure `#[inline(always)]`.
+#[inline(always)]
+pub fn vectorised<T>(work: impl FnOnce() -> T) -> T {
+    match Kernel::fastest() {
+        Kernel::Portable => work(),
+        #[cfg(target_arch = "x86_64")]
+        Kernel::Avx2(avx2) => avx2.run(work),
+    }
+}
+
 /// A buffer for secrets, a whole number of words long, that is wiped on drop.
 #[repr(align(4))]
 pub(crate) struct Scratch<T: bytemuck::Pod, const N: usize>(pub(crate) [T; N]);

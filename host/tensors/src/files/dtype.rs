@@ -3,6 +3,7 @@
 use std::fmt;
 
 use half::{bf16, f16};
+use ringsum_client::internals::scheme::vectorised;
 use serde::{Deserialize, Serialize};
 
 /// The type of a tensor's values.
@@ -103,7 +104,13 @@ impl Dtype {
             ($bits:ty) => {{
                 let sizes =
                     bytes.as_chunks().0.iter().map(|&x| <$bits>::from_le_bytes(x) & <$bits>::MAX);
-                self.float(&sizes.fold(0, Ord::max).to_le_bytes())
+                self.float(
+                    &vectorised(
+                        #[inline(always)]
+                        || sizes.fold(0, Ord::max),
+                    )
+                    .to_le_bytes(),
+                )
             }};
         }
         match self {

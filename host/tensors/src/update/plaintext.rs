@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use ringsum_client::Encoding;
+use ringsum_client::internals::scheme::vectorised;
 
 use super::terms::Terms;
 use crate::files::{Tensor, Tensors};
@@ -102,7 +103,10 @@ impl Plain for i32 {
 
     fn quantise(sent: Sent, range: Range<usize>, scale: &Scale, out: &mut [Self]) {
         let &Scale { factor, limit, .. } = scale;
-        sent.zip_floats(range, out.iter_mut(), |x, out| *out = quantise(x, factor, limit));
+        vectorised(
+            #[inline(always)]
+            || sent.zip_floats(range, out.iter_mut(), |x, out| *out = quantise(x, factor, limit)),
+        );
     }
 }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::iter::repeat;
 
+use ringsum_client::internals::scheme::vectorised;
 use ringsum_client::{Encoding, trustee::Norm};
 
 use super::advice::{about, first_few, number, refine, widen};
@@ -39,6 +40,7 @@ struct Counts {
 }
 
 impl Counts {
+    #[inline(always)]
     fn new(sent: Sent, encoding: Encoding) -> Self {
         // A size counts if it is above these.
         let (step, values) = (encoding.step(), sent.update.info.values());
@@ -101,7 +103,10 @@ impl Review {
                 clipped.push(0);
                 continue;
             }
-            let counts = Counts::new(sent, part.encoding);
+            let counts = vectorised(
+                #[inline(always)]
+                || Counts::new(sent, part.encoding),
+            );
             if counts.clipped > 0 {
                 let (clip, advice) = (number(part.encoding.clip()), widen(info, peak(sent)));
                 beyond.push(format!(

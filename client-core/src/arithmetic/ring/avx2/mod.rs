@@ -34,6 +34,16 @@ impl Detected {
         cpuid::get().then_some(Self(()))
     }
 
+    #[inline(always)]
+    pub(super) fn run<T>(self, work: impl FnOnce() -> T) -> T {
+        #[target_feature(enable = "avx2")]
+        fn run<T>(work: impl FnOnce() -> T) -> T {
+            work()
+        }
+        // SAFETY: the function needs only a feature that `Detected::new` found.
+        unsafe { run(work) }
+    }
+
     entry_points! {
         ntt::prepare(modulus: &Modulus, root: Factor, tables: &mut [u32]);
         ntt::multiply(modulus: &Modulus, tables: &[u32], poly: &mut [u32], key: &[u32]);
