@@ -94,12 +94,16 @@ impl<F: NorFlash> Oracle<F> {
     /// Opens a flash with any contents, and completes an erasure that a power cut broke off.
     pub fn open(flash: F) -> Result<Self, Error> {
         let mut value = Zeroizing::new([0; VALUE]);
-        let (log, found) = Log::open(flash, &mut value)?;
+        let has_ended = |value: &[u8]| !matches!(parse(value), Ok((_, Some(_), _)));
+        let (log, found) = Log::open(flash, &mut value, has_ended)?;
         let (round, keys, marks) = parse(&*value).unwrap_or_default();
         let mut oracle = Self { log, round, keys, marks, stuck: 0 };
-        if found == Found::Older || found == Found::Doubtful && oracle.keys.is_some() {
-            // Rule 8: an earlier state would forget what has already left.
-            oracle.end_round()?;
+        // Rule 8: an earlier state would forget what has already left.
+        match found {
+            Found::Older => oracle.end_round(None)?,
+            // That page is the only sign of the doubt, so it stays until the end is on record.
+            Found::Doubtful(page) => oracle.end_round(Some(page))?,
+            Found::Nothing | Found::Newest => {}
         }
         if oracle.keys.is_none() {
             oracle.log.purge()?;
@@ -172,12 +176,12 @@ impl<F: NorFlash> Oracle<F> {
 
     /// Ends the round: only its number stays, in RAM and on flash (rule 9).
     pub fn erase(&mut self) -> Result<(), Error> {
-        self.end_round()?;
+        self.end_round(None)?;
         self.purge()
     }
 
-    fn end_round(&mut self) -> Result<(), Error> {
-        self.log.write_on_new_page(&emit(self.round, None))?;
+    fn end_round(&mut self, spared: Option<usize>) -> Result<(), Error> {
+        self.log.write_on_new_page(&emit(self.round, None), spared)?;
         (self.keys, self.marks) = (None, Marks::default());
         Ok(())
     }

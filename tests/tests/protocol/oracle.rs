@@ -287,7 +287,18 @@ fn a_record_that_a_refused_write_sent_to_the_next_page_is_missed_when_unreadable
     flash.wear_page(0, Wear::IgnoresWrites);
     advance(&mut oracle).unwrap();
     flash.spoil(1024..1024 + SLOT);
-    assert_eq!(stage(&Oracle::open(flash).unwrap()), 5);
+
+    // Nor does a power cut bring the older record back, by erasing that page first.
+    for cut in 0.. {
+        let flash = flash.fork(cut);
+        flash.cut_after(cut);
+        let opened = Oracle::open(flash.clone()).is_ok();
+        flash.power_on();
+        assert_eq!(stage(&Oracle::open(flash).unwrap()), 5, "cut after {cut} bytes");
+        if opened {
+            break;
+        }
+    }
 }
 
 #[test]

@@ -30,7 +30,9 @@ impl Field for Narrow {
         for (i, &limb) in self.iter().enumerate() {
             words[i * BITS / 32] += i64::from(limb) << (i * BITS % 32);
         }
-        fold(|i| words[i])
+        let folded = fold(|i| words[i]);
+        zeroize::Zeroize::zeroize(&mut words);
+        folded
     }
 
     #[inline(always)]

@@ -7,7 +7,7 @@ use crate::round::plaintext::Value;
 use crate::round::update::Application;
 use crate::scheme::encoding::Encoding;
 use crate::wire::announcement::Announcement;
-use zeroize::Zeroizing;
+use zeroize::{Zeroize, Zeroizing};
 
 /// The L2 norm of an update's floats, as they stream by.
 #[derive(Clone, Copy, Default)]
@@ -51,6 +51,12 @@ pub(super) struct Squares {
     next: usize,
 }
 
+impl Drop for Squares {
+    fn drop(&mut self) {
+        self.sum.zeroize();
+    }
+}
+
 impl Squares {
     /// The values that one call reads.
     const SLICE: usize = if cfg!(target_os = "none") { 1 << 11 } else { 1 << 16 };
@@ -86,6 +92,12 @@ fn limit(round: &Announcement, bound: u64) -> i128 {
 /// A factor of at most 1, in steps of 2^-31, that values are multiplied by and rounded towards zero.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Shrink(u32);
+
+impl Zeroize for Shrink {
+    fn zeroize(&mut self) {
+        self.0.zeroize();
+    }
+}
 
 impl Shrink {
     pub const NONE: Self = Self(1 << 31);

@@ -254,14 +254,13 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Participant for Client<W, A, K> {
     ) -> Result<Progress, Error> {
         let frame = request.len().min(MAX_FRAME);
         let out = &mut request[..frame];
-        if frame < MIN_FRAME {
-            return Err(Error::BufferTooSmall);
-        }
-        let progress = match (self.standing, reply) {
+        let progress = match (self.standing, reply.map(Reply::parse)) {
+            _ if frame < MIN_FRAME => Err(Stop::Fault(Error::BufferTooSmall)),
             (Standing::Left(reason), _) => return Ok(self.close(Outcome::Left(reason))),
             (Standing::Leaving(reason), _) => Err(reason.into()),
             (_, None) => Ok(self.poll(self.party.settings.hold_ms, out)),
-            (_, Some(reply)) => self.answer(Reply::parse(reply)?, out, rng),
+            (_, Some(Ok(reply))) => self.answer(reply, out, rng),
+            (_, Some(Err(malformed))) => Err(Stop::Fault(malformed.into())),
         };
         if let (Some(round), false) = (&mut self.round, matches!(progress, Ok(Progress::Busy))) {
             round.upload.abandon_frame();

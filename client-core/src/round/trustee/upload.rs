@@ -24,7 +24,7 @@ use crate::wire::announcement::{ATTEMPT, Announcement};
 use crate::wire::{Ask, Batch, Doc, HEADER, Malformed, Reason, Request};
 use rand_core::CryptoRng;
 use subtle::ConstantTimeEq;
-use zeroize::Zeroizing;
+use zeroize::{Zeroize, Zeroizing};
 
 /// The work on an upload.
 #[derive(Default)]
@@ -52,6 +52,17 @@ enum Update {
     },
     /// There is none, and the round has noise.
     Zeros,
+}
+
+impl Drop for Update {
+    fn drop(&mut self) {
+        if let Self::Known { weight, .. } = self {
+            weight.zeroize();
+        }
+        if let Self::Known { shrink, .. } | Self::Surveying(_, shrink) = self {
+            shrink.zeroize();
+        }
+    }
 }
 
 /// The secrets and the ticket that belong to one update.

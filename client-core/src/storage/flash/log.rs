@@ -42,8 +42,8 @@ pub enum Found {
     Nothing,
     /// The value last written.
     Newest,
-    /// The last value that can be read. A slot that cannot be may hold a later one.
-    Doubtful,
+    /// The last value that can be read. A slot in this page cannot be, and may hold a later one.
+    Doubtful(usize),
     /// An older value: the last one has decayed.
     Older,
 }
@@ -87,16 +87,21 @@ impl<F: NorFlash> Log<F> {
         (0..Self::PAGE / SLOT).map(move |slot| page * Self::PAGE + slot * SLOT)
     }
 
-    /// Reads the value from a flash with any contents.
-    pub fn open(flash: F, value: &mut [u8; VALUE]) -> Result<(Self, Found), Error> {
+    /// Reads the value from a flash with any contents. `would_keep` says whether the caller goes on
+    /// with a [doubtful](Found::Doubtful) one.
+    pub fn open(
+        flash: F,
+        value: &mut [u8; VALUE],
+        would_keep: fn(&[u8]) -> bool,
+    ) -> Result<(Self, Found), Error> {
         let mut pages = Pages(flash);
         if pages.count() < 2 {
             return Err(Error::UnsuitableFlash);
         }
         // The highest sequence of an intact body, and of a receipt, each with its offset.
         let (mut newest, mut receipted) = ((0, None), (0, None));
-        // Whether a slot may have had a receipt, and does not show its sequence.
-        let mut hidden = false;
+        // The page of a slot that may have had a receipt, and does not show its sequence.
+        let mut hidden = None;
         let mut slot = Zeroizing::new([0; SLOT]);
         for offset in (0..pages.count()).flat_map(Self::slots) {
             let (body, end) = slot.split_at_mut(BODY);
@@ -106,7 +111,7 @@ impl<F: NorFlash> Log<F> {
                 receipted = receipted.max((sequence_of(end), Some(offset)));
             }
             if !body.starts_with(MAGIC) || body[CHECKED..] != check(body) {
-                hidden |= !end_is_readable;
+                hidden = hidden.or((!end_is_readable).then_some(offset / Self::PAGE));
             } else if body[3] != VERSION {
                 return Err(Error::NewerFlash(body[3]));
             } else if sequence_of(body) > newest.0 {
@@ -121,10 +126,9 @@ impl<F: NorFlash> Log<F> {
             None => Found::Nothing,
             Some(_) if receipted.0 > newest.0 => Found::Older,
             Some(offset) if log.has_receipt_after(offset)? => Found::Older,
-            Some(_) if hidden => Found::Doubtful,
-            Some(_) => Found::Newest,
+            Some(_) => hidden.filter(|_| !would_keep(value)).map_or(Found::Newest, Found::Doubtful),
         };
-        if found != Found::Older && newest.0 > receipted.0 {
+        if found == Found::Newest && newest.0 > receipted.0 {
             // Power failed before the receipt, so the body's last bits may be weakly programmed.
             log.write(value)?;
         }
@@ -140,7 +144,7 @@ impl<F: NorFlash> Log<F> {
     /// Replaces the value. Older ones stay readable until [`Self::purge`].
     pub fn write(&mut self, value: &[u8; VALUE]) -> Result<(), Error> {
         match self.free_slot()?.map(|offset| self.write_at(offset, value)) {
-            None | Some(Err(Error::Flash)) => self.write_on_new_page(value),
+            None | Some(Err(Error::Flash)) => self.write_on_new_page(value, None),
             Some(result) => result,
         }
     }
@@ -158,9 +162,15 @@ impl<F: NorFlash> Log<F> {
     }
 
     /// Replaces the value, on the next page that works, which then holds no other.
-    pub fn write_on_new_page(&mut self, value: &[u8; VALUE]) -> Result<(), Error> {
+    /// `spared` is erased only if no other page will do.
+    pub fn write_on_new_page(
+        &mut self,
+        value: &[u8; VALUE],
+        spared: Option<usize>,
+    ) -> Result<(), Error> {
+        let last = spared.filter(|_| spared != self.page);
         let mut result = Ok(());
-        for page in self.other_pages() {
+        for page in self.other_pages().filter(|&page| Some(page) != last).chain(last) {
             result = self.prepare(page).and_then(|()| self.write_at(page * Self::PAGE, value));
             if !matches!(result, Err(Error::Flash | Error::ErasesToZero)) {
                 break;
