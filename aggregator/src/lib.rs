@@ -33,7 +33,9 @@ pub use ringsum_client::{Finish, Malformed, Policy};
 pub use round::{Answer, Question, Round, addressed, answer_without_round};
 pub use spec::{ClientId, Cohort, Deadlines, Spec, SpecError, Standing};
 pub use staging::{Area, Damage, MemoryStaging, Staging};
-pub use status::{Abort, ClientStatus, Counts, Loss, Status, TrusteeState, TrusteeStatus};
+#[doc(hidden)]
+pub use status::Counts;
+pub use status::{Abort, ClientStatus, Loss, Status, TrusteeState, TrusteeStatus};
 pub use tally::{Tallied, Tally};
 
 /// For this project's own server and benchmarks. Not part of the stable interface.

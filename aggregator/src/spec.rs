@@ -332,13 +332,13 @@ impl Spec {
     fn check_trustees(&self) -> Result<(), SpecError> {
         let (terms, planned) = (&self.plan.terms, self.plan.trustees());
         let offers = BTreeSet::from_iter(self.trustees.iter().map(Offer::key)).len();
-        let floor = self.trustees.iter().map(Offer::min_roster).max().unwrap_or(0);
+        let floor = self.trustees.iter().map(|offer| offer.min_roster).max().unwrap_or(0);
         let is_covered = |clause| matches!(clause, Clause::Deltas | Clause::Setting { .. });
         Err(if offers != planned || self.trustees.len() != planned {
             SpecError::Trustees { planned, offers }
         } else if terms.min_roster < floor {
             SpecError::TrusteeFloor(floor)
-        } else if !terms.is_noisy() && self.trustees.iter().any(Offer::needs_noise) {
+        } else if !terms.is_noisy() && self.trustees.iter().any(|offer| offer.needs_noise) {
             SpecError::TrusteeNeedsNoise
         } else if terms.is_noisy() && !self.clauses().all(is_covered) {
             SpecError::BesideNoise

@@ -29,11 +29,13 @@ impl Rho {
     }
 
     /// Its fixed-point form, to store.
+    #[doc(hidden)]
     pub fn to_bits(self) -> u64 {
         self.0
     }
 
     /// The inverse of [`Self::to_bits`].
+    #[doc(hidden)]
     pub fn from_bits(bits: u64) -> Self {
         Self(bits)
     }

@@ -281,6 +281,7 @@ impl Plan {
 
     /// Whether the graph withstands these thousandths of the seats being corrupt, as a client with
     /// that [floor](ringsum_client::Settings::min_corrupt) judges it.
+    #[doc(hidden)]
     pub fn withstands(&self, thousandths: u16) -> bool {
         let Terms { graph, threshold, policy, .. } = self.terms;
         policy != Policy::Resilient || graph.withstands(threshold, thousandths)

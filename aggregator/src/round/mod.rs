@@ -291,13 +291,9 @@ impl Round {
         self.tick(now);
     }
 
-    /// Stops waiting for a client, and leaves its update out unless the roster is already fixed.
-    pub fn revoke(&mut self, client: ClientId, now: Duration) {
-        self.revoke_all(&[client], now);
-    }
-
-    /// The same for several at once, so that the loss of one cannot fix a roster with another on it.
-    pub fn revoke_all(&mut self, clients: &[ClientId], now: Duration) {
+    /// Stops waiting for these clients, and leaves their updates out unless the roster is already fixed.
+    /// Pass them all at once, so that the loss of one cannot fix a roster with another on it.
+    pub fn revoke(&mut self, clients: &[ClientId], now: Duration) {
         for &client in clients {
             match self.seat_of(client) {
                 // One that has left after its upload would still be on the roster.
@@ -406,6 +402,7 @@ impl Round {
     }
 
     /// The same in numbers.
+    #[doc(hidden)]
     pub fn counts(&self) -> Counts {
         let active = self.seated.len() - self.lost;
         Counts { active, answered: active - self.waiting, lost: self.lost + self.declined.len() }
@@ -428,6 +425,7 @@ impl Round {
 
     /// Fills `bytes` with the start of the model. Once the uploads are deleted, only a round with
     /// [`Clause::Deltas`](ringsum_client::Clause::Deltas) still has it.
+    #[doc(hidden)]
     pub fn read_model(&self, staging: &impl Staging, bytes: &mut [u8]) -> Result<(), Error> {
         Ok(self.own(Doc::Model).read(staging, 0, bytes)?)
     }

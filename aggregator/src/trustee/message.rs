@@ -175,14 +175,4 @@ impl Offer {
     pub fn key(&self) -> [u8; 32] {
         self.keys.long_term
     }
-
-    /// The smallest floor that the trustee lets a round announce.
-    pub fn min_roster(&self) -> u32 {
-        self.min_roster
-    }
-
-    /// Whether the trustee keeps a budget, and so refuses rounds without noise.
-    pub fn needs_noise(&self) -> bool {
-        self.needs_noise
-    }
 }

@@ -316,7 +316,7 @@ impl Hub {
         // If this is lost, so is the round in memory, and the one that is restored catches up.
         let _ = session.with(|round, now| {
             round.set_enrolled(enrolled.max(round.plan().clients()));
-            round.revoke_all(news, now);
+            round.revoke(news, now);
         });
     }
 

@@ -351,7 +351,7 @@ fn a_client_revoked_before_the_roster_is_fixed_is_left_out_and_keeps_its_key() {
         let mut fleet = Fleet::new(1, &options(8, 10, |o| o.policy = policy));
         fleet.run_until(phase);
         fleet.act(0, Phase::Upload);
-        fleet.server.round.revoke(0, fleet.server.now);
+        fleet.server.round.revoke(&[0], fleet.server.now);
         fleet.server.commit();
         fleet.server.restart();
         let counts = phase == Phase::Finish;

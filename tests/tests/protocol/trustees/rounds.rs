@@ -158,7 +158,7 @@ fn a_refused_revoked_or_damaged_ticket_is_left_out_and_the_round_goes_on() {
         (fleet.server.staged(Area::Uploads), &fleet.devices[2].attempts[1].1.ticket);
     let at = staged.windows(ticket.len()).position(|window| window == ticket).unwrap();
     fleet.server.staging.write(Area::Uploads, at as u64 + 9, &[!ticket[9]]).unwrap();
-    fleet.server.round.revoke(1, fleet.server.now);
+    fleet.server.round.revoke(&[1], fleet.server.now);
     fleet.server.commit();
     fleet.server.restart();
     assert_eq!(fleet.run(0..6), Ok(vec![3, 4, 5]));

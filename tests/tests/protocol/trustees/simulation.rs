@@ -103,7 +103,7 @@ impl Network {
             70..80 => _ = fleet.devices[index].learner_mut(),
             80..85 => server.restart(),
             85..90 => server.now += Duration::from_secs(20),
-            90 => server.round.revoke(index as u64, server.now),
+            90 => server.round.revoke(&[index as u64], server.now),
             91 => server.damage(Area::Uploads, rng),
             100..200 => self.consult(fleet),
             _ => {}
