@@ -1,8 +1,9 @@
 //! The client of Ringsum, which averages the model updates of a fleet so that nobody, the aggregator
 //! included, sees any one of them. It needs no `std`, no allocator, no transport and no clock.
 //!
-//! Implement [`Application`] for your update, give it to a [`Client`] with some flash and a workspace,
-//! and carry bytes between [`Client::step`] and the aggregator over a [`channel`]:
+//! On a device, wrap your slices in [`tensors::Tensors`], give that to a [`Client`] with some flash and a
+//! workspace, and run it with a [`driver`]. Or implement [`Application`] yourself, and carry bytes
+//! between [`Client::step`] and the aggregator over a [`channel`]:
 //!
 //! ```
 #![doc = include_str!("../examples/step.rs")]
