@@ -37,8 +37,8 @@ pub fn all() -> Result<()> {
     })?;
     step("ringsum.h", || run(cargo_in(HEADER).args(["run", "--locked", "--", "--check"])))?;
     step("Clippy for Cortex-M", || toolchain.lint())?;
-    step("tests", || run(cargo().args(["test", "--locked", "--workspace"])))?;
-    step("several nodes", || services.lint().and_then(|()| services.test(&[])))?;
+    step("Clippy for clusters", || services.lint())?;
+    step("tests", || run(services.cargo_test().arg("--no-fail-fast")))?;
     step("pytest", || python.test(&toolchain, &[]))
 }
 

@@ -8,8 +8,8 @@ use xtask::{cargo, output, run, setup, target_dir};
 
 /// The S3 server, and what it needs to listen.
 const MOTO: [&str; 3] = ["moto[s3]==5.2.7", "flask", "flask-cors"];
-const FEATURE: [&str; 5] =
-    ["--locked", "--package=ringsum", "--package=ringsum-server", "--features", "ringsum/cluster"];
+const FEATURE: &str = "--features=ringsum/cluster";
+const PACKAGES: [&str; 2] = ["--package=ringsum", "--package=ringsum-server"];
 
 /// The services, installed. Each test starts its own, on loopback.
 pub struct Services {
@@ -48,16 +48,24 @@ impl Services {
         Ok(Self { moto })
     }
 
+    /// Lints the crates that the feature changes.
     pub fn lint(&self) -> Result<()> {
-        run(cargo().arg("clippy").args(FEATURE).args(["--all-targets", "--", "-D", "warnings"]))
+        let denied = ["--all-targets", "--", "-D", "warnings"];
+        run(cargo().args(["clippy", "--locked", FEATURE]).args(PACKAGES).args(denied))
+    }
+
+    /// `cargo test` of the whole workspace with the feature, so that one build serves every test.
+    pub fn cargo_test(&self) -> Command {
+        let mut cargo = cargo();
+        cargo
+            .args(["test", "--locked", "--workspace", FEATURE])
+            .env("RINGSUM_TEST_MOTO", &self.moto);
+        cargo
     }
 
     /// Runs the tests that `args` choose, or all those of clusters.
     pub fn test(&self, args: &[&str]) -> Result<()> {
-        let mut cargo = cargo();
-        cargo.arg("test").args(FEATURE).args(["--lib", "--test", "cli", "--"]);
-        run(cargo
-            .args(if args.is_empty() { &["cluster::"] } else { args })
-            .env("RINGSUM_TEST_MOTO", &self.moto))
+        let chosen = if args.is_empty() { &["cluster::"] } else { args };
+        run(self.cargo_test().args(["--lib", "--test", "cli", "--"]).args(chosen))
     }
 }

@@ -63,7 +63,7 @@ fn rig(args: &[&str]) -> Result<()> {
     run(Command::new(target_dir().join("debug/rig")).args(args))
 }
 
-/// Builds `ringsum` and the rig, with the features that the tests build them with.
+/// Builds `ringsum` and the rig.
 fn build_programs() -> Result<()> {
     run(cargo().args(["build", "--locked", "--workspace", "--bin", "rig", "--bin", "ringsum"]))
 }

@@ -68,9 +68,9 @@ impl Python {
         run(self.pip().args(["--force-reinstall", "--no-deps"]).arg(wheel))
     }
 
-    /// Checks the stubs against the wheel, and runs pytest with these arguments.
+    /// Checks the stubs against the wheel, and runs pytest with these arguments. `ringsum` and the
+    /// rig must be built.
     pub fn test(&self, toolchain: &Toolchain, args: &[&str]) -> Result<()> {
-        crate::build_programs()?;
         let (board, programs) =
             (toolchain.build(Image::MICROBIT_QEMU)?, target_dir().join("debug"));
         self.install("dev")?;
@@ -105,5 +105,6 @@ pub fn task(args: &[&str]) -> Result<()> {
     }
     setup::qemu()?;
     python.lint()?;
+    crate::build_programs()?;
     python.test(&Toolchain::set_up()?, args)
 }
