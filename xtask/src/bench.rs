@@ -8,7 +8,7 @@ use xtask::{cargo, output, root, run, target_dir};
 
 const USAGE: &str = "\
 Usage: cargo xtask bench [--json] [--flower] [--scale] [--write-docs] [--values N]
-       cargo xtask bench trustee | privacy
+       cargo xtask bench trustee | privacy | fleet OPTION...
 
   --json          print one JSON object in place of the tables
   --flower        time Flower's SecAgg+ too, installing it from PyPI into the target directory
@@ -17,13 +17,18 @@ Usage: cargo xtask bench [--json] [--flower] [--scale] [--write-docs] [--values 
   --values N      the values in each of Ringsum's updates (16384000)
 
   trustee         time a trustee, for each device
-  privacy         train the digits classifier under noise, and redraw docs/privacy.svg";
+  privacy         train the digits classifier under noise, and redraw docs/privacy.svg
+  fleet           run one whole round of any size; --help lists its options";
 
 const FLOWER: &str = "flwr==1.42.0";
 
 pub fn task(args: &[&str]) -> Result<()> {
     if let [which @ ("trustee" | "privacy")] = *args {
         return of_trustees(which);
+    }
+    if let ["fleet", options @ ..] = args {
+        build("benches", "")?;
+        return run(fleet().args(options));
     }
     let mut host = Command::new(directory("benches").join("release/host"));
     let (mut args, mut flower, mut scale, mut values) = (args.iter(), false, false, "16384000");
@@ -59,12 +64,16 @@ pub fn task(args: &[&str]) -> Result<()> {
 
     for round in rounds(values, scale) {
         eprintln!("bench: a whole round with {round}");
-        let mut fleet = Command::new(directory("benches").join("release/fleet"));
-        // The temporary directory may be in memory, and the disk is to be counted.
-        fleet.args(round.split(' ')).arg("--dir").arg(target_dir());
-        host.arg("--round").arg(output(&mut fleet)?);
+        host.arg("--round").arg(output(fleet().args(round.split(' ')))?);
     }
     run(&mut host)
+}
+
+fn fleet() -> Command {
+    let mut fleet = Command::new(directory("benches").join("release/fleet"));
+    // The temporary directory may be in memory, and the disk is to be counted.
+    fleet.env("TMPDIR", target_dir());
+    fleet
 }
 
 fn of_trustees(which: &str) -> Result<()> {

@@ -114,6 +114,10 @@ pub struct WholeRound {
     pub server_cpu_seconds: Option<f64>,
     /// The server's peak resident memory, where the system tells.
     pub server_peak_bytes: Option<u64>,
+    /// A trustee's processor time, if the round has one.
+    pub trustee_cpu_seconds: Option<f64>,
+    /// A trustee's peak resident memory.
+    pub trustee_peak_bytes: Option<u64>,
     /// The most that one client sent, counted at the socket.
     pub upload_bytes: u64,
 }

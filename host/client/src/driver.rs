@@ -44,6 +44,8 @@ pub struct HostOptions {
     pub give_up_after: Option<Duration>,
     /// Falls silent, as a lost device would, when first asked for the work of this phase or later.
     pub silent_before: Option<Phase>,
+    /// Falls silent whenever there is nothing to do, as a device that sleeps does.
+    pub hang_up_when_idle: bool,
 }
 
 impl Default for HostOptions {
@@ -54,6 +56,7 @@ impl Default for HostOptions {
             patience: Duration::from_secs(120),
             give_up_after: Some(Duration::from_secs(600)),
             silent_before: None,
+            hang_up_when_idle: false,
         }
     }
 }
@@ -86,7 +89,7 @@ pub enum Ending {
         /// The round's number.
         round: u64,
     },
-    /// The client fell silent, as [`HostOptions::silent_before`] or its observer asked.
+    /// The client fell silent, as its [`HostOptions`] or its observer asked.
     Silent,
 }
 
@@ -229,6 +232,10 @@ impl<C: Participant> HostClient<C> {
                 }
                 Progress::Done { round, outcome } => return Ok(Ending::Done { round, outcome }),
                 Progress::Uploaded { round } => return Ok(Ending::Uploaded { round }),
+                _ if route.options.hang_up_when_idle => {
+                    route.link = None;
+                    return Ok(Ending::Silent);
+                }
                 _ => {
                     sleep((worked.elapsed() / 20).clamp(NAP[0], NAP[1])).await;
                     continue;
