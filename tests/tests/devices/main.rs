@@ -2,6 +2,7 @@
 //! is the real one, behind `snow`, on a simulated network and clock.
 
 mod drivers;
+mod junk;
 mod mirror;
 mod network;
 mod sleep;
