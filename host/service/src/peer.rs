@@ -155,7 +155,10 @@ impl Peer {
 }
 
 fn builder(secret: &[u8; 32]) -> Result<Builder<'_>, snow::Error> {
-    Builder::new(PROTOCOL.parse()?).prologue(PROLOGUE)?.local_private_key(secret)
+    let builder = Builder::new(PROTOCOL.parse()?).prologue(PROLOGUE)?;
+    #[cfg(test)]
+    let builder = builder.fixed_ephemeral_key_for_testing_only(secret.map(|b| !b).to_vec().leak());
+    builder.local_private_key(secret)
 }
 
 /// Noise messages, each after its length. The receiver always knows what that length must be.
@@ -230,6 +233,26 @@ mod tests {
         }
         aggregator.send(&[0; 11]).await.unwrap();
         assert!(matches!(trustee.receive(WAIT, 10).await, Err(Error::Oversized(11))));
+    }
+
+    #[tokio::test]
+    async fn the_trustee_takes_and_gives_the_bytes_of_the_vectors() {
+        let vector = |name: &str| {
+            let mut lines = include_str!("../vectors/peer.txt").lines();
+            hex::decode(lines.find_map(|line| line.strip_prefix(name)).unwrap().trim()).unwrap()
+        };
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mut caller = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        caller.write_all(&[vector("hello"), vector("request")].concat()).await.unwrap();
+
+        let stream = listener.accept().await.unwrap().0;
+        let mut trustee = Peer::accept(stream, &TRUSTEE, &public(AGGREGATOR), WAIT).await.unwrap();
+        assert_eq!(trustee.receive(WAIT, 4).await.unwrap(), b"ping");
+        trustee.send(b"pong").await.unwrap();
+        drop(trustee);
+        let mut received = Vec::new();
+        caller.read_to_end(&mut received).await.unwrap();
+        assert_eq!(received, [vector("welcome"), vector("reply")].concat());
     }
 
     #[tokio::test]
