@@ -4,7 +4,6 @@ use super::finish::Roster;
 use super::work::{Effort, Work};
 use super::{Key, Party, Place, Precomputed, Round, Stop};
 use crate::arithmetic::params::STRIP;
-use crate::arithmetic::ring::Scratch;
 use crate::keys::graph::Neighbours;
 use crate::keys::{Digest, Sealed, TAG, is_low_order, truncate};
 use crate::round::intake::{self, Piece};
@@ -407,14 +406,11 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         record: &[u8],
         total_weight: &mut u64,
     ) -> Result<(), Stop> {
-        let mut opened;
-        let bytes = match &round.result_key {
-            Some(key) => {
-                opened = Scratch::<u8, { 16 * STRIP }>::new();
-                key.open(strip, record, &mut opened.0).ok_or(Reason::Corrupt)?
-            }
-            None => record,
+        let Some(key) = &round.result_key else {
+            return intake::sums(&mut self.app, &round.announcement, strip, record, total_weight);
         };
+        let mut opened = Zeroizing::new([0; 16 * STRIP]);
+        let bytes = key.open(strip, record, &mut *opened).ok_or(Reason::Corrupt)?;
         intake::sums(&mut self.app, &round.announcement, strip, bytes, total_weight)
     }
 }
