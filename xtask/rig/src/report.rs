@@ -8,7 +8,7 @@ use xtask::counts::{self, Counts};
 
 use crate::firmware::Firmware;
 use crate::fleet::Fleet;
-use crate::probing::Bench;
+use crate::probing::{Bench, Probed};
 
 /// The most instructions in one call on the Cortex-M4.
 pub const LONGEST_STEP: u64 = 2_500_000;
@@ -61,21 +61,33 @@ impl Core {
     /// A round has 32 clients and 2,047 values, and is the probe's first since it was powered up.
     pub fn measure(&self) -> Result<Counts> {
         let mut counts = counts::of_counter(self.counter, &Firmware::get(self.counter)?.path)?;
-        for (set, policy) in [("resilient", Policy::Resilient), ("trustee", Policy::Trustee)] {
-            let fleet =
-                if policy == Policy::Trustee { Fleet::with_trustee() } else { Fleet::start() };
-            let bench = Bench::with(fleet?, self.probe, 32, 0)?;
-            let (bits, n) = self.ring;
-            let options =
-                RoundOptions { policy: Some(policy), bits: Some(bits), ..RoundOptions::default() };
-            let probed = bench.round(Bench::request(32, 2047, options)?, None)?;
-            let round = (probed.status.n, probed.status.roster.len(), probed.error);
-            ensure!(round == (n, 32, 0), "the {set} round on {} was {round:?}", self.machine);
-            for (name, count) in [(ROUND, probed.instructions), (STEP, probed.longest_call)] {
-                counts.entry(name.into()).or_default().insert(set.into(), count as f64);
+        // A busy host adds some waiting on the line to a count, which shows in a round as short as
+        // a trustee's. It never takes anything away.
+        for (set, policy, runs) in
+            [("resilient", Policy::Resilient, 1), ("trustee", Policy::Trustee, 5)]
+        {
+            for _ in 0..runs {
+                let probed = self.round(policy)?;
+                for (name, count) in [(ROUND, probed.instructions), (STEP, probed.longest_call)] {
+                    let least = counts.entry(name.into()).or_default().entry(set.into());
+                    let least = least.or_insert(f64::INFINITY);
+                    *least = least.min(count as f64);
+                }
             }
         }
         Ok(counts)
+    }
+
+    fn round(&self, policy: Policy) -> Result<Probed> {
+        let fleet = if policy == Policy::Trustee { Fleet::with_trustee() } else { Fleet::start() };
+        let bench = Bench::with(fleet?, self.probe, 32, 0)?;
+        let (bits, n) = self.ring;
+        let options =
+            RoundOptions { policy: Some(policy), bits: Some(bits), ..RoundOptions::default() };
+        let probed = bench.round(Bench::request(32, 2047, options)?, None)?;
+        let round = (probed.status.n, probed.status.roster.len(), probed.error);
+        ensure!(round == (n, 32, 0), "the {policy:?} round on {} was {round:?}", self.machine);
+        Ok(probed)
     }
 
     /// Fails if a count is over its budget, or has grown past the baseline.
