@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, bail};
-use xtask::{cargo, output, root, run, target_dir};
+use xtask::{cargo, output, root, run, setup, target_dir};
 
 const USAGE: &str = "\
 Usage: cargo xtask bench [--json] [--flower] [--scale] [--write-docs] [--values N]
@@ -118,7 +118,7 @@ fn install_flower() -> Result<PathBuf> {
     let environment = directory("flower");
     let python = environment.join("bin/python");
     eprintln!("set-up: making sure of {FLOWER} in {}", environment.display());
-    output(Command::new("python3").args(["-m", "venv"]).arg(&environment))?;
+    setup::venv(&environment, &[])?;
     output(Command::new(&python).args(["-m", "pip", "install", "--quiet", FLOWER]))?;
     Ok(python)
 }

@@ -42,7 +42,7 @@ impl Services {
                 MOTO.join(", "),
                 environment.display()
             );
-            run(Command::new("python3").args(["-m", "venv"]).arg(&environment))?;
+            setup::venv(&environment, &[])?;
             run(Command::new(environment.join("bin/pip")).args(["install", "-q"]).args(MOTO))?;
         }
         Ok(Self { moto })
@@ -66,6 +66,6 @@ impl Services {
     /// Runs the tests that `args` choose, or all those of clusters.
     pub fn test(&self, args: &[&str]) -> Result<()> {
         let chosen = if args.is_empty() { &["cluster::"] } else { args };
-        run(self.cargo_test().args(["--lib", "--test", "cli", "--"]).args(chosen))
+        run(self.cargo_test().args(["--tests", "--"]).args(chosen))
     }
 }

@@ -27,12 +27,7 @@ impl Python {
         output(Command::new("python3").args(["-c", is_recent]))
             .context("`python3` must be Python 3.11 or later")?;
         eprintln!("set-up: installing {} with pip into {}", list.display(), python.0.display());
-        let create =
-            || output(Command::new("python3").args(["-m", "venv", "--clear"]).arg(&python.0));
-        // Debian ships the module `venv` apart.
-        create().or_else(|error| {
-            setup::apt(&["python3-venv"]).context(error).and_then(|()| create())
-        })?;
+        setup::venv(&python.0, &["--clear"])?;
         run(python.pip().arg("--requirement").arg(list))?;
         std::fs::write(installed, wanted)?;
         Ok(python)

@@ -2,6 +2,7 @@
 //! where it cannot install, it gives the command that does.
 
 use std::io::IsTerminal;
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, bail};
@@ -111,6 +112,16 @@ fn planned(plan: &str, action: &str) -> String {
         plan.lines().filter_map(|line| line.strip_prefix(action)?.split_whitespace().next());
     let names: Vec<_> = names.collect();
     if names.is_empty() { "nothing".into() } else { names.join(" ") }
+}
+
+/// Makes a virtual environment of Python, with these options of `venv`.
+pub fn venv(directory: &Path, options: &[&str]) -> Result<()> {
+    let create =
+        || output(Command::new("python3").args(["-m", "venv"]).args(options).arg(directory));
+    // Debian ships the module `venv` apart.
+    create()
+        .or_else(|error| apt(&["python3-venv"]).context(error).and_then(|()| create()))
+        .map(drop)
 }
 
 #[cfg(test)]
