@@ -183,11 +183,13 @@ fn what_is_done_on_one_node_holds_on_the_others() {
     // A database that has gone back may have lost a roster that was shown. That shows even once it has
     // grown as long again, and it stays shown.
     let mut line = Line::open(&cluster.served, &cluster.served.credential(0)).unwrap();
-    cluster.database.query("UPDATE ringsum_head SET token = ~token");
+    // The rows change too, or a node that is a row behind would take this history for its own.
+    let rewrite = "UPDATE ringsum_head SET token = ~token; UPDATE ringsum_log SET prior = ~prior";
+    cluster.database.query(rewrite);
     for node in &cluster.nodes[1..] {
         node.process.as_ref().unwrap().await_log("it was restored, or failed over");
     }
-    cluster.database.query("UPDATE ringsum_head SET token = ~token");
+    cluster.database.query(rewrite);
     thread::sleep(Duration::from_millis(600));
     assert!(cluster.remote(1).open(&request, &[]).is_err() && line.exchange(&poll()).is_err());
 }
