@@ -104,19 +104,14 @@ pub(crate) struct Stored {
 impl Stored {
     /// Fills `out` from byte `at` on.
     pub fn read(&self, staging: &impl Staging, at: u64, out: &mut [u8]) -> Result<(), Fault> {
-        let (piece, end) = (self.piece as u64, at + out.len() as u64);
-        let (from, to) = (at - at % piece, end.next_multiple_of(piece).min(self.len));
-        if end > self.len {
-            return Err(Fault::Damaged(self.name));
-        }
-        if (from, to) != (at, end) {
-            let mut whole = vec![0; (to - from) as usize];
-            self.read(staging, from, &mut whole)?;
-            out.copy_from_slice(&whole[(at - from) as usize..][..out.len()]);
+        if self.pieces(at, out.len())? != (at, out.len()) {
+            let mut bytes = Vec::new();
+            self.append(staging, at, out.len(), &mut bytes)?;
+            out.copy_from_slice(&bytes);
             return Ok(());
         }
         staging.read(self.area, self.offset + at, out)?;
-        let mut checks = self.checks.iter().skip((at / piece) as usize);
+        let mut checks = self.checks.iter().skip((at / self.piece as u64) as usize);
         let intact =
             out.chunks(self.piece).all(|bytes| checks.next() == Some(&crc32fast::hash(bytes)));
         if intact { Ok(()) } else { Err(Fault::Damaged(self.name)) }
@@ -130,9 +125,23 @@ impl Stored {
         len: usize,
         out: &mut Vec<u8>,
     ) -> Result<(), Fault> {
-        let start = out.len();
-        out.resize(start + len, 0);
-        self.read(staging, at, &mut out[start..])
+        let (start, (from, whole)) = (out.len(), self.pieces(at, len)?);
+        out.resize(start + whole, 0);
+        self.read(staging, from, &mut out[start..])?;
+        out.drain(start..start + (at - from) as usize);
+        out.truncate(start + len);
+        Ok(())
+    }
+
+    /// The start and the length of the whole pieces that hold these bytes.
+    fn pieces(&self, at: u64, len: usize) -> Result<(u64, usize), Fault> {
+        let (piece, end) = (self.piece as u64, at + len as u64);
+        let (from, to) = (at - at % piece, end.next_multiple_of(piece).min(self.len));
+        if end > self.len {
+            Err(Fault::Damaged(self.name))
+        } else {
+            Ok((from, (to - from) as usize))
+        }
     }
 
     /// The checksums of what the staging holds now, for a document that has none.

@@ -123,6 +123,17 @@ impl Channel {
         let len = self.receiving.decrypt_in_place(message, message.len());
         Ok(&message[..len.map_err(|()| Error::Unauthentic)?])
     }
+
+    /// The keys for sending and for receiving, so that a host can use a faster cipher. `None` once
+    /// either has been used. Not part of the stable interface.
+    #[cfg(feature = "std")]
+    #[doc(hidden)]
+    pub fn into_keys(self) -> Option<[Zeroizing<[u8; 32]>; 2]> {
+        match (self.sending.extract(), self.receiving.extract()) {
+            ((sending, 0), (receiving, 0)) => Some([sending.0, receiving.0]),
+            _ => None,
+        }
+    }
 }
 
 /// Key material inside `noise-protocol`, which by itself wipes nothing.

@@ -242,7 +242,7 @@ impl<C: Participant> HostClient<C> {
                 }
             };
             let reused = route.link.is_some();
-            if let Err(error) = route.exchange(&request[..len], &mut reply, &backoff).await {
+            if let Err(error) = route.exchange(&mut request[..len], &mut reply, &backoff).await {
                 route.failures += 1;
                 if route.is_hopeless(&error, &backoff, heard) {
                     return Err(Error::Server { server: route.server.clone(), cause: error });
@@ -300,7 +300,7 @@ impl Route {
     /// The link is kept only after a whole exchange, so a cancelled one cannot leave it out of step.
     async fn exchange(
         &mut self,
-        request: &[u8],
+        request: &mut [u8],
         reply: &mut Vec<u8>,
         backoff: &Backoff,
     ) -> Result<(), LinkError> {

@@ -4,15 +4,14 @@ use std::{io, time::Duration};
 
 use rand::CryptoRng;
 use ringsum_client::{
-    channel::{self, Channel, Handshake, TAG_LEN},
+    channel::{self, Handshake},
     credential::Credential,
 };
-use ringsum_service::dial;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-    time::timeout,
+use ringsum_service::{
+    dial,
+    line::{self, Line},
 };
+use tokio::{io::AsyncReadExt, net::TcpStream, time::timeout};
 
 /// The verdict on a credential that two clients hold.
 const IN_USE: u8 = 3;
@@ -54,7 +53,7 @@ impl LinkError {
 
 pub(super) struct Link {
     stream: TcpStream,
-    channel: Channel,
+    line: Line,
 }
 
 impl Link {
@@ -70,50 +69,51 @@ impl Link {
     ) -> Result<Self, LinkError> {
         let mut stream = dial::connect(server, failures, patience).await?;
         let (handshake, hello) = Handshake::start(credential, rng)?;
-        let mut message = [&[0; 2][..], &hello].concat();
-        match within(patience, round_trip(&mut stream, &mut message, traffic)).await {
-            Err(e) if e.kind() == io::ErrorKind::UnexpectedEof => Err(LinkError::Unanswered),
-            Err(e) => Err(e.into()),
-            Ok(()) => match handshake.finish(&message) {
-                Err(channel::Error::Refused(IN_USE)) => Err(LinkError::InUse),
-                channel => Ok(Self { stream, channel: channel? }),
-            },
+        let mut welcome = Vec::new();
+        let greeting = async {
+            traffic.sent += line::write(&mut stream, &hello, &[]).await? as u64;
+            receive(&mut stream, &mut welcome, traffic).await
+        };
+        match within(patience, greeting).await {
+            Err(e) if e.kind() == io::ErrorKind::UnexpectedEof => {
+                return Err(LinkError::Unanswered);
+            }
+            greeted => greeted?,
         }
+        let channel = match handshake.finish(&welcome) {
+            Err(channel::Error::Refused(IN_USE)) => return Err(LinkError::InUse),
+            channel => channel?,
+        };
+        let [sending, receiving] = channel.into_keys().expect("the channel is new");
+        Ok(Self { stream, line: Line::new(&sending, &receiving) })
     }
 
-    /// Sends a frame, and leaves the reply's frame in `reply`.
+    /// Sends a frame, which it overwrites, and leaves the reply's frame in `reply`.
     pub async fn exchange(
         &mut self,
-        request: &[u8],
+        request: &mut [u8],
         reply: &mut Vec<u8>,
         patience: Duration,
         traffic: &mut Traffic,
     ) -> Result<(), LinkError> {
-        reply.clear();
-        reply.extend([0; 2]);
-        reply.extend_from_slice(request);
-        reply.extend([0; TAG_LEN]);
-        self.channel.seal(&mut reply[2..], request.len());
-        within(patience, round_trip(&mut self.stream, reply, traffic)).await?;
-        let len = self.channel.open(reply)?.len();
-        reply.truncate(len);
-        Ok(())
+        let Self { stream, line } = self;
+        let round_trip = async {
+            traffic.sent += line.send(stream, request).await? as u64;
+            receive(stream, reply, traffic).await
+        };
+        within(patience, round_trip).await?;
+        if line.open(reply) { Ok(()) } else { Err(channel::Error::Unauthentic.into()) }
     }
 }
 
-/// Sends `message`, whose first two bytes are room for its length, and replaces it by the answer.
-async fn round_trip(
+async fn receive(
     stream: &mut TcpStream,
     message: &mut Vec<u8>,
     traffic: &mut Traffic,
 ) -> io::Result<()> {
-    let len = u16::try_from(message.len() - 2).map_err(io::Error::other)?;
-    message[..2].copy_from_slice(&len.to_be_bytes());
-    stream.write_all(message).await?;
-    traffic.sent += message.len() as u64;
-    message.resize(stream.read_u16().await?.into(), 0);
-    stream.read_exact(message).await?;
-    traffic.received += 2 + message.len() as u64;
+    let len = stream.read_u16().await?;
+    line::read(stream, len.into(), message).await?;
+    traffic.received += 2 + u64::from(len);
     Ok(())
 }
 

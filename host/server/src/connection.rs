@@ -8,15 +8,19 @@ use ringsum_client::{
     channel::{HELLO_LEN, PROLOGUE, PROTOCOL, TAG_LEN, WELCOME_LEN},
     internals::wire::{Request, Say},
 };
-use ringsum_service::lobby::Guest;
-use snow::{HandshakeState, TransportState};
+use ringsum_service::{
+    line::{self, Line},
+    lobby::Guest,
+};
+use snow::HandshakeState;
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::AsyncReadExt,
     net::{TcpListener, TcpStream},
     task::JoinSet,
     time::timeout,
 };
 use tracing::{debug, warn};
+use zeroize::Zeroizing;
 
 use super::{
     Hub,
@@ -101,7 +105,7 @@ struct Connection<'a> {
 impl Connection<'_> {
     async fn run(&mut self, guest: Guest) -> Result<(), End> {
         let hub = self.hub;
-        let (client, mut noise, first) = tokio::select! {
+        let (client, mut line, first) = tokio::select! {
             biased;
             // The handshake's state is large, and a client that waits should not carry it.
             greeted = Box::pin(self.greet(&guest)) => greeted?,
@@ -122,13 +126,13 @@ impl Connection<'_> {
         tokio::select! {
             biased;
             () = over => Ok(()),
-            end = self.exchange(&mut noise, &presence, first) => end,
+            end = self.exchange(&mut line, &presence, first) => end,
         }
     }
 
     /// The handshake and the first frame. Anyone can replay a hello, so only that frame proves that
     /// the client is there, and only then does it get a place.
-    async fn greet(&mut self, guest: &Guest) -> Result<(u64, TransportState, Vec<u8>), End> {
+    async fn greet(&mut self, guest: &Guest) -> Result<(u64, Line, Vec<u8>), End> {
         let (hub, stall) = (self.hub, self.hub.limits.timeout);
         self.stream.set_nodelay(true)?;
         let hello = self.receive(stall, HELLO_LEN..=HELLO_LEN, Refusal::Handshake).await?;
@@ -148,14 +152,16 @@ impl Connection<'_> {
         }
         guest.extend(GREETING);
         self.welcome(&mut handshake, ACCEPTED).await?;
-        let mut noise = handshake.into_transport_mode().map_err(|_| Refusal::Handshake)?;
-        let first = self.frame(&mut noise, stall).await?;
-        Ok((client, noise, first))
+        let [receiving, sending] =
+            <[_; 2]>::from(handshake.dangerously_get_raw_split()).map(Zeroizing::new);
+        let mut line = Line::new(&sending, &receiving);
+        let first = self.frame(&mut line, stall).await?;
+        Ok((client, line, first))
     }
 
     async fn exchange(
         &mut self,
-        noise: &mut TransportState,
+        line: &mut Line,
         presence: &Presence<'_>,
         mut frame: Vec<u8>,
     ) -> Result<(), End> {
@@ -165,33 +171,28 @@ impl Connection<'_> {
             let round = Request::parse(&frame).map_or(0, |request| request.round);
             let reply = tokio::select! {
                 biased;
-                _ = presence.lost() => return self.probe(noise, client, round).await,
+                _ = presence.lost() => return self.probe(line, client, round).await,
                 reply = hub.answer(client, frame, !hub.gate.is_full()) => reply?,
                 // A client that waits for its answer sends nothing, so this is its hang-up.
                 Ok(0) | Err(_) = async { self.stream.peek(&mut [0]).await } => return Ok(()),
             };
             let idle = reply.idle;
-            self.send(seal(noise, reply.frame)?).await?;
+            self.send(line, reply.frame).await?;
             hub.metrics.frames.add(1);
             if idle && hub.gate.is_full() {
                 // It has nothing to do, and another client may need its place.
                 hub.gate.expect(client, Duration::ZERO);
                 return Ok(());
             }
-            frame = self.frame(noise, hub.limits.idle_timeout).await?;
+            frame = self.frame(line, hub.limits.idle_timeout).await?;
         }
     }
 
     /// Answers a displaced connection's frame with "nothing yet". A client that has connected anew
     /// never reads that, so a further frame proves that the credential has two holders.
-    async fn probe(
-        &mut self,
-        noise: &mut TransportState,
-        client: u64,
-        round: u64,
-    ) -> Result<(), End> {
-        self.send(seal(noise, Reply::bare(round, Say::Wait).frame)?).await?;
-        self.frame(noise, self.hub.limits.timeout).await?;
+    async fn probe(&mut self, line: &mut Line, client: u64, round: u64) -> Result<(), End> {
+        self.send(line, Reply::bare(round, Say::Wait).frame).await?;
+        self.frame(line, self.hub.limits.timeout).await?;
         self.hub.gate.note_clone(client);
         warn!(
             client = self.hub.registry.name(client),
@@ -201,18 +202,17 @@ impl Connection<'_> {
     }
 
     async fn welcome(&mut self, handshake: &mut HandshakeState, verdict: u8) -> Result<(), End> {
-        let mut message = vec![0; 2 + WELCOME_LEN];
-        handshake.write_message(&[verdict], &mut message[2..]).map_err(|_| Refusal::Handshake)?;
-        self.send(message).await
+        let mut message = [0; WELCOME_LEN];
+        handshake.write_message(&[verdict], &mut message).map_err(|_| Refusal::Handshake)?;
+        let sent = within(self.hub.limits.timeout, line::write(&mut self.stream, &message, &[]));
+        self.hub.metrics.sent_bytes.add(sent.await?);
+        Ok(())
     }
 
-    async fn frame(&mut self, noise: &mut TransportState, wait: Duration) -> Result<Vec<u8>, End> {
+    async fn frame(&mut self, line: &mut Line, wait: Duration) -> Result<Vec<u8>, End> {
         let lengths = 0..=self.hub.limits.max_frame + TAG_LEN;
-        let message = self.receive(wait, lengths, Refusal::Oversized).await?;
-        let mut frame = vec![0; message.len()];
-        let len = noise.read_message(&message, &mut frame).map_err(|_| Refusal::Unauthentic)?;
-        frame.truncate(len);
-        Ok(frame)
+        let mut message = self.receive(wait, lengths, Refusal::Oversized).await?;
+        if line.open(&mut message) { Ok(message) } else { Err(Refusal::Unauthentic.into()) }
     }
 
     /// Waits up to `wait` for a message to begin, and up to the stall timeout for the rest.
@@ -226,18 +226,15 @@ impl Connection<'_> {
         if !lengths.contains(&len) {
             return Err(otherwise.into());
         }
-        let mut message = vec![0; len];
-        within(self.hub.limits.timeout, self.stream.read_exact(&mut message)).await?;
+        let mut message = Vec::new();
+        within(self.hub.limits.timeout, line::read(&mut self.stream, len, &mut message)).await?;
         self.hub.metrics.received_bytes.add(2 + len);
         Ok(message)
     }
 
-    /// Sends `message`, whose first two bytes are room for its length.
-    async fn send(&mut self, mut message: Vec<u8>) -> Result<(), End> {
-        let len = u16::try_from(message.len() - 2).map_err(|_| Refusal::Oversized)?;
-        message[..2].copy_from_slice(&len.to_be_bytes());
-        within(self.hub.limits.timeout, self.stream.write_all(&message)).await?;
-        self.hub.metrics.sent_bytes.add(message.len());
+    async fn send(&mut self, line: &mut Line, mut frame: Vec<u8>) -> Result<(), End> {
+        let sent = within(self.hub.limits.timeout, line.send(&mut self.stream, &mut frame));
+        self.hub.metrics.sent_bytes.add(sent.await?);
         Ok(())
     }
 }
@@ -247,12 +244,6 @@ fn respond(hub: &Hub, hello: &[u8]) -> Result<HandshakeState, snow::Error> {
     let mut handshake = builder.local_private_key(hub.directory.secret())?.build_responder()?;
     handshake.read_message(hello, &mut [])?;
     Ok(handshake)
-}
-
-fn seal(noise: &mut TransportState, frame: Vec<u8>) -> Result<Vec<u8>, Refusal> {
-    let mut message = vec![0; 2 + frame.len() + TAG_LEN];
-    noise.write_message(&frame, &mut message[2..]).map_err(|_| Refusal::Oversized)?;
-    Ok(message)
 }
 
 async fn within<T>(limit: Duration, io: impl Future<Output = io::Result<T>>) -> Result<T, End> {

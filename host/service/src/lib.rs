@@ -4,6 +4,7 @@
 //! |---|---|
 //! | [`dial`] | reaching a name that has several addresses |
 //! | [`disk`], [`secret`] | files and keys that survive a power cut |
+//! | [`line`](mod@line) | a client's frames on a socket, sealed and opened in place |
 //! | [`listen`], [`lobby`] | taking connections, and making strangers give way |
 //! | [`http`], [`metrics`] | an HTTP port, and what Prometheus reads from it |
 //! | [`members`] | names, keys, and the list of both that `ringsum provision` writes |
@@ -14,6 +15,7 @@
 pub mod dial;
 pub mod disk;
 pub mod http;
+pub mod line;
 pub mod listen;
 pub mod lobby;
 pub mod members;
