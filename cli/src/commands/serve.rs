@@ -59,6 +59,7 @@ async fn serve(
         limits,
         trustees,
         cluster: services.cluster()?,
+        is_disposable: false,
     };
     let server = Server::start(config).await?;
     let (listen, api) = (server.address(), server.api());

@@ -163,14 +163,21 @@ impl Hub {
                 return Ok((exchange, considered));
             }
         }
-        let (session, turn) = (session.clone(), self.disk.clone().acquire_owned().await);
-        let finished = spawn_blocking(move || {
+        let session = session.clone();
+        let consider = move || {
             let considered =
                 session.with_staging(|round, now, staging| exchange.consider(round, now, staging));
-            drop(turn);
-            considered.map(|considered| (exchange, considered))
+            considered.map(|considered| (exchange, considered)).map_err(|_| Refusal::Storage)
+        };
+        if self.is_disposable {
+            return consider();
+        }
+        let turn = self.disk.clone().acquire_owned().await;
+        let finished = spawn_blocking(move || {
+            let _turn = turn;
+            consider()
         });
-        finished.await.ok().and_then(Result::ok).ok_or(Refusal::Storage)
+        finished.await.map_err(|_| Refusal::Storage)?
     }
 
     /// Tells a client when to come back, and expects it then.

@@ -101,7 +101,7 @@ impl Hub {
     pub(super) fn open_session(&self, spec: Spec, record: Record) -> Result<Session, Error> {
         match &self.backend {
             Backend::Directory(store) => {
-                Session::open(spec, record, &self.directory.rounds(), store)
+                Session::open(spec, record, &self.directory.rounds(), store, self.is_disposable)
             }
             Backend::Cluster(node) => node.open(spec, record),
         }

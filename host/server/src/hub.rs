@@ -39,6 +39,7 @@ pub(super) const HIGHEST_NUMBER: u64 = 1_000_000_000_000_000;
 /// A running server, as its operator and its connections see it.
 pub struct Hub {
     pub(super) limits: Limits,
+    pub(super) is_disposable: bool,
     pub(super) backend: Backend,
     pub(super) registry: Registry,
     pub(super) gate: Gate,
@@ -80,6 +81,7 @@ impl Hub {
         limits: Limits,
         trustees: Vec<TrusteeAddress>,
         cluster: Option<Cluster>,
+        is_disposable: bool,
     ) -> Result<Arc<Self>, Error> {
         let backend = Backend::open(&directory, cluster)?;
         let kept = backend.ledger().records()?.into_iter().collect();
@@ -88,6 +90,7 @@ impl Hub {
             gate: Gate::new(&limits)?,
             trustees: Trustees::new(trustees, &directory.public_key())?,
             limits,
+            is_disposable,
             backend,
             metrics: Metrics::default(),
             changes: watch::Sender::new(Instant::now()),

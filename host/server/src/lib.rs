@@ -97,6 +97,9 @@ pub struct Config {
     pub trustees: Vec<TrusteeAddress>,
     /// The cluster that it is a node of, if its directory is not to hold the state.
     pub cluster: Option<Cluster>,
+    /// Whether the state is thrown away with the process, as a simulation's is. Uploads are then
+    /// never synced, and are written by the thread that takes them.
+    pub is_disposable: bool,
 }
 
 impl Config {
@@ -110,6 +113,7 @@ impl Config {
             limits: Limits::default(),
             trustees: Vec::new(),
             cluster: None,
+            is_disposable: false,
         }
     }
 }
@@ -124,12 +128,13 @@ pub struct Server {
 impl Server {
     /// Takes the state directory, resumes the round that it holds, and listens.
     pub async fn start(config: Config) -> Result<Self, Error> {
-        let Config { state, endpoints, limits, trustees, cluster } = config;
+        let Config { state, endpoints, limits, trustees, cluster, is_disposable } = config;
         let directory = blocking(move || take(&state)).await?;
         let taken = |error: std::io::Error| Error::Conflict(error.to_string());
         let (clients, listen) = bind(endpoints.listen, "--listen").map_err(taken)?;
         let (operators, api) = bind(endpoints.api, "--api").map_err(taken)?;
-        let hub = blocking(move || Hub::load(directory, limits, trustees, cluster)).await?;
+        let hub = blocking(move || Hub::load(directory, limits, trustees, cluster, is_disposable))
+            .await?;
         let mut server = Self { hub, endpoints: Endpoints { listen, api }, ports: JoinSet::new() };
         // On a full disk the server must still start, to serve what it has.
         if let Err(error) = server.hub.directory.publish(server.endpoints) {

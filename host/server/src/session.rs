@@ -82,12 +82,19 @@ struct State {
 
 impl Session {
     /// Opens a round. It is on disk when this returns.
-    pub fn open(spec: Spec, record: Record, dir: &Path, store: &Store) -> Result<Self, Error> {
+    pub fn open(
+        spec: Spec,
+        record: Record,
+        dir: &Path,
+        store: &Store,
+        is_disposable: bool,
+    ) -> Result<Self, Error> {
         let [uploads, result] = [Area::Uploads, Area::Result].map(|area| spec.staged_bytes(area));
         let number = spec.number;
         store.reserve(number)?;
         let begin = || {
-            let files = Files::create(dir, number, uploads, result)?;
+            let mut files = Files::create(dir, number, uploads, result)?;
+            files.is_disposable = is_disposable;
             let opened = Round::open(spec, *fresh_secret(), Duration::ZERO, &files);
             let files = Bulk::new(Shelf::Files(files));
             let mut round = opened.map_err(|error| files.blame(error))?;

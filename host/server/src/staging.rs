@@ -39,6 +39,8 @@ impl Name {
 pub(super) struct Files {
     uploads: Part,
     result: Part,
+    /// Whether nobody will read them after a crash.
+    pub is_disposable: bool,
 }
 
 struct Part {
@@ -55,13 +57,13 @@ impl Files {
         let uploads = Part::create(path(Area::Uploads), uploads)?;
         let result = Part::create(path(Area::Result), result)?;
         sync_directory(dir).map_err(|e| Error::io("write", dir, &e))?;
-        Ok(Self { uploads, result })
+        Ok(Self { uploads, result, is_disposable: false })
     }
 
     /// Opens whichever of the files exist.
     pub fn open(dir: &Path, round: u64) -> Result<Self, Error> {
         let [uploads, result] = Name::both(round).map(|name| Part::open(name.path(dir)));
-        Ok(Self { uploads: uploads?, result: result? })
+        Ok(Self { uploads: uploads?, result: result?, is_disposable: false })
     }
 
     /// Has the next reads come from the disk, whatever a failed sync has left in memory.
@@ -77,7 +79,7 @@ impl Files {
     /// Makes every write so far durable.
     pub fn sync(&self) -> Result<(), Error> {
         for part in [&self.uploads, &self.result] {
-            if part.unsynced.swap(false, Ordering::AcqRel) {
+            if !self.is_disposable && part.unsynced.swap(false, Ordering::AcqRel) {
                 let synced = part.file().and_then(File::sync_data);
                 synced.map_err(|e| Error::io("write", &part.path, &e))?;
             }

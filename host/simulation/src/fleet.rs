@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use ringsum_aggregator::Phase;
 use ringsum_client::{Client, MemoryFlash, credential::Credential};
 use ringsum_host_client::{self as client, Ending, HostClient, Traffic};
 use ringsum_server::{Config, DeadlineSeconds, RoundRequest, Server, open_files};
@@ -57,6 +58,7 @@ pub(crate) async fn run(
     let state = tempfile::Builder::new().prefix("ringsum-").tempdir();
     let state = state.context("cannot make a temporary directory; set TMPDIR")?;
     let mut config = Config::loopback(state.path().join("server"));
+    config.is_disposable = true;
     config.limits.max_connections = config.limits.max_connections.max(clients + 1);
     (config.limits.max_staged_bytes, config.limits.max_model_bytes) = (u64::MAX, u32::MAX.into());
     (config.limits.timeout, config.limits.idle_timeout) = (PATIENCE, PATIENCE);
@@ -110,7 +112,8 @@ async fn round(
     } else {
         let credentials = hub.issue(&names).await?;
         number = hub.open(round, model).await?.round;
-        all = among_neighbours(server, number, parts, credentials, meter).await?;
+        all = among_neighbours(server, number, parts, credentials, request.output_client, meter)
+            .await?;
     }
 
     let status = hub.wait(number).await?;
@@ -132,6 +135,7 @@ async fn among_neighbours(
     round: u64,
     mut parts: Vec<Part>,
     credentials: Vec<Credential>,
+    output_client: Option<usize>,
     meter: &Meter,
 ) -> anyhow::Result<Vec<Finished>> {
     if let Some(reader) = parts.iter_mut().find(|part| part.silent_before.is_none()) {
@@ -141,17 +145,22 @@ async fn among_neighbours(
     let (address, mut tasks, mut all) = (server.address(), JoinSet::new(), Vec::new());
     for Part { index, update, silent_before } in parts {
         let credential = credentials[index].take().context("a client came twice")?;
+        // Every client would get the same result, so most hang up once it is there. The output client
+        // stays, since it receives the most.
+        let stays = update.keep_result || output_client == Some(index);
+        let options = options(silent_before.or((!stays).then_some(Phase::Done)));
         // Pages take memory only once they are written, so the pads can have all that they may need.
         let core =
             Client::new(MemoryFlash::new(2), client::workspace(), update, client::settings())?
                 .with_pads(MemoryFlash::new((1 << 20) - 1));
         let (mut host, meter) =
-            (HostClient::new(address, credential, core, options(silent_before)), meter.clone());
-        tasks.spawn(async move { meter.take_part(index, &mut host).await });
+            (HostClient::new(address, credential, core, options), meter.clone());
+        tasks.spawn(async move { (meter.take_part(index, &mut host).await, silent_before) });
     }
     while let Some(joined) = tasks.join_next().await {
-        let finished = joined??;
-        if finished.ending == Ending::Silent {
+        let (finished, silent_before) = joined?;
+        let finished = finished?;
+        if finished.ending == Ending::Silent && silent_before.is_some() {
             server.hub().expel(round, &[finished.index.to_string()]).await?;
         }
         all.push(finished);
