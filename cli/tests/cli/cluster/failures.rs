@@ -84,6 +84,23 @@ fn a_node_and_its_disk_can_be_lost_in_every_phase() {
 }
 
 #[test]
+fn a_node_and_its_disk_can_be_lost_while_the_output_client_seals() {
+    let mut cluster = Cluster::new(4);
+    let (mut peers, mut request) = (Peer::all(&cluster.served, 4), Counts::request());
+    request.output_client = Some("c-0".into());
+    cluster.served.remote().open(&request, &[]).unwrap();
+    reach(&cluster.served, &mut peers, Phase::Finish);
+    answer(&cluster.served, &mut peers);
+    eventually("the sum", || (cluster.served.status().phase == Phase::Seal).then_some(()));
+    for _ in 0..2 {
+        peers[0].send(&cluster.served, 2);
+        lose_one(&mut cluster, Phase::Seal);
+    }
+    complete(&cluster.served, &mut peers);
+    assert!(peers.iter().all(|peer| peer.result() == Counts::sum(0..4)));
+}
+
+#[test]
 fn a_node_that_freezes_in_its_turn_loses_the_lock_and_returns_to_the_one_roster() {
     let mut cluster = Cluster::new(6);
     let (mut peers, mut request) = (Peer::all(&cluster.served, 6), Counts::request());

@@ -5,3 +5,4 @@ mod nodes;
 mod operating;
 pub mod services;
 mod sharing;
+mod stored;

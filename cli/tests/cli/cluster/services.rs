@@ -6,6 +6,8 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::{env, fs};
 
 use rustix::process::{Signal, geteuid, kill_process};
@@ -19,9 +21,12 @@ pub const PASSWORD: &str = "correct-horse";
 pub const SUITE: &str = "RINGSUM_TEST_DATABASE";
 const NOBODY: u32 = 65_534;
 
-/// An address on loopback that was free just now.
+/// An address on loopback that is free. Its port lies below those that the system gives out, so no other
+/// test's server takes it while its own is down.
 pub fn free_address() -> String {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
+    static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| rand::random_range(10_000..30_000).into());
+    let bind = || TcpListener::bind(("127.0.0.1", NEXT.fetch_add(1, Ordering::Relaxed))).ok();
+    eventually("a free port", bind).local_addr().unwrap().to_string()
 }
 
 fn await_port(address: &str) {
