@@ -85,7 +85,7 @@ impl Link {
             channel => channel?,
         };
         let [sending, receiving] = channel.into_keys().expect("the channel is new");
-        Ok(Self { stream, line: Line::new(&sending, &receiving) })
+        Ok(Self { stream, line: Line::new(sending, receiving) })
     }
 
     /// Sends a frame, which it overwrites, and leaves the reply's frame in `reply`.

@@ -154,7 +154,7 @@ impl Connection<'_> {
         self.welcome(&mut handshake, ACCEPTED).await?;
         let [receiving, sending] =
             <[_; 2]>::from(handshake.dangerously_get_raw_split()).map(Zeroizing::new);
-        let mut line = Line::new(&sending, &receiving);
+        let mut line = Line::new(sending, receiving);
         let first = self.frame(&mut line, stall).await?;
         Ok((client, line, first))
     }

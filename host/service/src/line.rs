@@ -7,24 +7,23 @@ use std::io::{self, IoSlice};
 
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use zeroize::Zeroizing;
 
 /// One direction: Noise's cipher state.
 struct Direction {
-    key: LessSafeKey,
+    /// Kept here, since `ring` wipes nothing.
+    key: Zeroizing<[u8; 32]>,
     messages: u64,
 }
 
 impl Direction {
-    fn new(key: &[u8; 32]) -> Self {
-        let key = UnboundKey::new(&CHACHA20_POLY1305, key).expect("its keys have 32 bytes");
-        Self { key: LessSafeKey::new(key), messages: 0 }
-    }
-
-    fn next_nonce(&mut self) -> Nonce {
+    /// The cipher and the nonce for the next message.
+    fn advance(&mut self) -> (LessSafeKey, Nonce) {
+        let key = UnboundKey::new(&CHACHA20_POLY1305, &*self.key).expect("its keys have 32 bytes");
         let mut nonce = [0; NONCE_LEN];
         nonce[4..].copy_from_slice(&self.messages.to_le_bytes());
         self.messages = self.messages.checked_add(1).expect("no connection carries 2^64 messages");
-        Nonce::assume_unique_for_key(nonce)
+        (LessSafeKey::new(key), Nonce::assume_unique_for_key(nonce))
     }
 }
 
@@ -37,8 +36,9 @@ pub struct Line {
 
 impl Line {
     /// Takes the keys of a handshake that has just ended. Nothing else may use them.
-    pub fn new(sending: &[u8; 32], receiving: &[u8; 32]) -> Self {
-        Self { sending: Direction::new(sending), receiving: Direction::new(receiving) }
+    pub fn new(sending: Zeroizing<[u8; 32]>, receiving: Zeroizing<[u8; 32]>) -> Self {
+        let [sending, receiving] = [sending, receiving].map(|key| Direction { key, messages: 0 });
+        Self { sending, receiving }
     }
 
     /// Encrypts `frame` in place, and sends it. Returns the bytes written.
@@ -47,16 +47,18 @@ impl Line {
         stream: &mut (impl AsyncWrite + Unpin),
         frame: &mut [u8],
     ) -> io::Result<usize> {
-        let nonce = self.sending.next_nonce();
-        let tag = self.sending.key.seal_in_place_separate_tag(nonce, Aad::empty(), frame);
+        let tag = {
+            let (cipher, nonce) = self.sending.advance();
+            cipher.seal_in_place_separate_tag(nonce, Aad::empty(), frame)
+        };
         write(stream, frame, tag.map_err(|_| io::ErrorKind::InvalidInput)?.as_ref()).await
     }
 
     /// Leaves the frame in place of its message, and says whether that was authentic.
     #[must_use]
     pub fn open(&mut self, message: &mut Vec<u8>) -> bool {
-        let nonce = self.receiving.next_nonce();
-        let len = self.receiving.key.open_in_place(nonce, Aad::empty(), message).map(|f| f.len());
+        let (cipher, nonce) = self.receiving.advance();
+        let len = cipher.open_in_place(nonce, Aad::empty(), message).map(|f| f.len());
         message.truncate(len.unwrap_or(0));
         len.is_ok()
     }
@@ -115,7 +117,7 @@ mod tests {
         let len = theirs.write_message(&[], &mut message).unwrap();
         ours.read_message(&message[..len], &mut []).unwrap();
         let (sending, receiving) = ours.dangerously_get_raw_split();
-        (Line::new(&sending, &receiving), theirs.into_transport_mode().unwrap())
+        (Line::new(sending.into(), receiving.into()), theirs.into_transport_mode().unwrap())
     }
 
     #[tokio::test]
