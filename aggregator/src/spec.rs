@@ -237,6 +237,7 @@ impl Spec {
     }
 
     /// The clauses that were added, in order.
+    #[doc(hidden)]
     pub fn clauses(&self) -> impl Iterator<Item = Clause<'_>> {
         self.clauses.iter().filter_map(|bytes| self.parse(bytes))
     }

@@ -255,7 +255,7 @@ impl Plan {
     }
 
     /// The fewest updates that the sum may have.
-    pub fn min_roster(&self) -> u32 {
+    fn min_roster(&self) -> u32 {
         self.terms.min_roster
     }
 
@@ -271,6 +271,7 @@ impl Plan {
 
     /// The fewest clients that, together with the aggregator, can read an update in a full round.
     /// Under `resilient` they must all be that client's neighbours. Under `trustee` they fill the floor.
+    #[doc(hidden)]
     pub fn colluders(&self) -> u32 {
         match self.policy() {
             Policy::Resilient => self.threshold(),

@@ -40,6 +40,7 @@ impl Plan {
 
     /// The standard deviation of all the trustees' noise on each value of the sum, if there is any.
     /// For the mean, divide by the size of the roster. The error bounds leave it aside.
+    #[doc(hidden)]
     pub fn sum_deviation(&self) -> Option<f64> {
         let step = self.terms.clip / self.terms.limit as f64;
         self.privacy.map(|noise| noise.sigma as f64 * (self.trustees() as f64).sqrt() * step)

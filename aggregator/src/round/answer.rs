@@ -111,6 +111,7 @@ impl Round {
     }
 
     /// How long a client that has nothing to do may stay away, if this round still concerns it.
+    #[doc(hidden)]
     pub fn return_in(&self, client: ClientId) -> Option<Duration> {
         let patience = if self.has_trustees() {
             Self::patience_among_trustees

@@ -53,6 +53,7 @@ pub struct Reply {
     /// Why the request was refused, if it was.
     pub refusal: Option<Refusal>,
     /// Why each ticket that was refused was.
+    #[doc(hidden)]
     pub refused_tickets: Vec<Refusal>,
     /// Rule 21, unless it is zero: this reply may leave only a whole multiple of this time after the
     /// request came, and nothing else may be answered meanwhile. Only public sizes decide it.
@@ -62,6 +63,7 @@ pub struct Reply {
 /// Where a trustee is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub struct Status {
     /// The number of the round that it is bound to, or has answered.
     pub round: Option<u64>,
@@ -154,6 +156,7 @@ impl Trustee {
     }
 
     /// Where it is.
+    #[doc(hidden)]
     pub fn status(&self) -> Status {
         let (round, tickets) = match &self.stage {
             Stage::None => (None, 0),

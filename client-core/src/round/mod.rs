@@ -22,6 +22,7 @@ pub trait Participant {
     type App: Application;
 
     /// Whether it joins trustee rounds, and no others.
+    #[doc(hidden)]
     const USES_TRUSTEES: bool;
 
     /// Takes the aggregator's reply to the last request, and does a bounded amount of work towards

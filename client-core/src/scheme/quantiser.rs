@@ -78,6 +78,7 @@ impl Quantiser {
 
     /// [Quantises](Self::quantise) as many of `values` as `out` has room for.
     #[inline(never)]
+    #[doc(hidden)]
     pub fn fill(&self, values: &[f32], out: &mut [i32]) {
         out.iter_mut().zip(values).for_each(|(out, &x)| *out = self.quantise(x));
     }
@@ -99,7 +100,7 @@ impl Quantiser {
     }
 
     /// How many of `values` are beyond the clip, or NaN.
-    pub fn clipped(&self, values: &[f32]) -> usize {
+    pub(crate) fn clipped(&self, values: &[f32]) -> usize {
         let within = |x: &f32| sign_mask((x.abs().to_bits() as i32).wrapping_sub(self.beyond));
         values.iter().map(|x| (within(x) + 1) as usize).sum()
     }

@@ -42,6 +42,7 @@ impl Credential {
     }
 
     /// The least noise multiplier that it joins a round with, in thousandths.
+    #[doc(hidden)]
     pub fn min_noise(&self) -> u32 {
         self.min_noise
     }
