@@ -14,39 +14,40 @@ use crate::server::peer::{Counts, Line, Peer, complete, poll, sums};
 use crate::server::served::{Process, Served, eventually};
 use crate::server::stored::{copy, fixture};
 
-/// The tests that run on a node too. The rest look into a state directory, change one while its server
-/// is down, or have no server of their own.
-const ON_A_NODE: &[&str] = &[
-    "server::modes::",
-    "server::commands::a_credential_replaced",
-    "server::commands::a_round_number",
-    "server::commands::clients_",
-    "server::crashes::real_clients",
-    "server::crashes::sigkill_while",
-    "server::fleet::a_round_for_named",
-    "server::fleet::an_abort_after",
-    "server::fleet::one_result",
-    "server::fleet::the_absent",
-    "server::guards::a_revoked",
-    "server::guards::strangers",
-    "server::losses::a_deadline",
-    "server::trusted::a_refused",
-    "server::trusted::a_trustee_that",
-    "server::trusted::devices_that",
-    "training::",
+/// The tests that have a server.
+const SUITE_MODULES: [&str; 4] = ["client::", "server::", "training::", "trustee::hosts::"];
+
+/// Those of them that do not run on a node too.
+const ALONE: &[&str] = &[
+    // These look into a state directory, or change one while its server is down.
+    "server::commands::enrolment_works",
+    "server::commands::old_rounds",
+    "server::crashes::a_full_disk",
+    "server::crashes::a_late_client",
+    "server::crashes::a_restart_without",
+    "server::crashes::sigkill_in_every_phase",
+    "server::damage::",
+    "server::fleet::a_revoked_update",
+    "server::fleet::after_a_restore",
+    "server::flips::",
+    "server::guards::secrets_are",
+    "server::stored::",
+    "server::trusted::the_deadline_runs_on",
+    // These take seconds to try the sockets, which a node shares.
+    "server::fleet::a_sample_gives",
+    "server::guards::a_stall",
+    "server::guards::sockets_that",
 ];
 
 #[test]
 fn the_single_servers_tests_pass_on_a_node() {
     let database = Postgres::start();
     let mut suite = Command::new(env::current_exe().unwrap());
-    let output =
-        suite.args(ON_A_NODE).arg("--test-threads=4").env(SUITE, database.url()).output().unwrap();
-    let report = String::from_utf8_lossy(&output.stdout);
-    assert!(output.status.success(), "{report}");
-    assert!(ON_A_NODE.iter().all(|name| report.contains(name)), "{report}");
-    let nodes = "SELECT count(*) FROM pg_tables WHERE tablename = 'ringsum_head'";
-    assert!(database.query(nodes).parse::<usize>().unwrap() >= ON_A_NODE.len());
+    suite.args(SUITE_MODULES).args(ALONE.iter().flat_map(|name| ["--skip", name]));
+    let output = suite.arg("--test-threads=3").env(SUITE, database.url()).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+    let clusters = "SELECT count(*) FROM pg_tables WHERE tablename = 'ringsum_head'";
+    assert!(database.query(clusters).parse::<usize>().unwrap() >= 60);
 }
 
 #[test]
