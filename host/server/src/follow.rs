@@ -31,17 +31,34 @@ pub enum Sight<'a> {
 /// Waits for a round, or the newest, to end either way. Gives `None` if `observe` breaks first.
 pub fn follow(
     connect: Connect,
+    round: Option<u64>,
+    observe: impl FnMut(Sight) -> ControlFlow<()>,
+) -> Result<Option<RoundStatus>, RemoteError> {
+    follow_then(connect, round, observe, |_, status| Ok(status))
+}
+
+/// The same, and then gives the round's last status to `fetch`, again if the server goes away meanwhile.
+pub fn follow_then<T>(
+    connect: Connect,
     mut round: Option<u64>,
     mut observe: impl FnMut(Sight) -> ControlFlow<()>,
-) -> Result<Option<RoundStatus>, RemoteError> {
+    mut fetch: impl FnMut(&Remote, RoundStatus) -> Result<T, RemoteError>,
+) -> Result<Option<T>, RemoteError> {
     let (mut remote, mut heard, began) = (connect()?, None::<Instant>, Instant::now());
     loop {
-        let flow = match remote.status(round, false) {
-            Ok(status) if status.phase.is_over() => {
-                return remote.status(Some(status.round), true).map(Some);
+        let look = remote.status(round, false).and_then(|status| {
+            round = Some(status.round);
+            if !status.phase.is_over() {
+                return Ok(ControlFlow::Continue(status));
             }
-            Ok(status) => {
-                (round, heard) = (Some(status.round), Some(Instant::now()));
+            // Only once, or a fetch that always fails would be tried for ever.
+            heard.get_or_insert_with(Instant::now);
+            fetch(&remote, remote.status(round, true)?).map(ControlFlow::Break)
+        });
+        let flow = match look {
+            Ok(ControlFlow::Break(fetched)) => return Ok(Some(fetched)),
+            Ok(ControlFlow::Continue(status)) => {
+                heard = Some(Instant::now());
                 observe(Sight::Running(&status))
             }
             Err(RemoteError::Unavailable(why)) => observe(Sight::Waiting(&why)),

@@ -189,7 +189,8 @@ impl Remote {
         parsed.map_err(|cause| self.unreachable(format!("its answer is not ours ({cause})")))
     }
 
-    fn unreachable(&self, cause: impl ToString) -> RemoteError {
+    /// The error for an answer that did not come, or was cut short.
+    pub fn unreachable(&self, cause: impl ToString) -> RemoteError {
         RemoteError::Unreachable { api: self.api.clone(), cause: cause.to_string() }
     }
 }

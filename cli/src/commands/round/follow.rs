@@ -1,6 +1,9 @@
 //! Following a round to its end, and saving its result.
 
-use std::io;
+use std::io::{
+    self,
+    ErrorKind::{ConnectionReset, UnexpectedEof},
+};
 use std::ops::ControlFlow;
 use std::sync::{Mutex, PoisonError};
 
@@ -30,11 +33,23 @@ pub fn warn(status: &RoundStatus) {
 
 /// Follows a round, and writes its result if it has one.
 pub fn save(target: &Target, round: Option<u64>, output: &Output) -> anyhow::Result<RoundStatus> {
-    let mut status = follow(target, round)?;
-    if status.phase == Phase::Done {
-        let (mut file, error_bound) = target.remote()?.result(status.round, output.format())?;
+    let fetch = |remote: &Remote, mut status: RoundStatus| {
+        if status.phase != Phase::Done {
+            return Ok(Ok(status));
+        }
+        let (mut file, error_bound) = remote.result(status.round, output.format())?;
         status.error_bound = error_bound;
-        write_atomically(output.path(), |out| Ok(io::copy(&mut file, out).map(drop)?))?;
+        let mut cut = None;
+        let written = write_atomically(output.path(), |out| {
+            let copied = io::copy(&mut file, out).map(drop);
+            let lost = |error: &&io::Error| matches!(error.kind(), UnexpectedEof | ConnectionReset);
+            cut = copied.as_ref().err().filter(lost).map(|error| remote.unreachable(error));
+            Ok(copied?)
+        });
+        cut.map_or(Ok(written.map(|()| status)), Err)
+    };
+    let status = follow_then(target, round, fetch).context("cannot get the result")??;
+    if status.phase == Phase::Done {
         eprintln!("wrote {:?}", output.path());
     }
     Ok(status)
@@ -42,13 +57,20 @@ pub fn save(target: &Target, round: Option<u64>, output: &Output) -> anyhow::Res
 
 /// Shows a round's progress until it is over, through a restart of the server too.
 pub fn follow(target: &Target, round: Option<u64>) -> anyhow::Result<RoundStatus> {
+    follow_then(target, round, |_, status| Ok(status)).context("cannot follow the round")
+}
+
+fn follow_then<T>(
+    target: &Target,
+    round: Option<u64>,
+    fetch: impl FnMut(&Remote, RoundStatus) -> Result<T, RemoteError>,
+) -> anyhow::Result<T> {
     let watch = Watch::new()?;
     let show = |sight: Sight| {
         watch.show(&sight, "");
         ControlFlow::Continue(())
     };
-    let ended = server::follow::follow(&connect(target), round, show);
-    ended.context("cannot follow the round")?.context("interrupted")
+    server::follow::follow_then(&connect(target), round, show, fetch)?.context("interrupted")
 }
 
 /// The way to the server, as the library takes it.

@@ -1,6 +1,9 @@
 //! SIGKILL and a full disk: nothing acknowledged is lost, or counted twice.
 
-use std::fs;
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::mpsc;
+use std::{fs, thread};
 
 use ringsum::options::Finish;
 use ringsum::server::RoundStatus;
@@ -103,6 +106,39 @@ fn real_clients_and_a_watching_operator_outlast_a_kill_at_each_new_phase() {
     clients.iter_mut().chain([&mut operator]).for_each(|process| drop(process.succeed()));
     let expected: Vec<_> = (0..VALUES).map(|i| f64::from(15 * i)).collect();
     assert!(served.values("sum.npy") == expected && served.values("sum-4.npy") == expected);
+}
+
+#[test]
+fn a_result_that_is_cut_short_is_fetched_again() {
+    let served = Served::new(3);
+    served.remote().open(&Counts::request(), &[]).unwrap();
+    complete(&served, &mut Peer::all(&served, 3));
+    // The way to the API, which breaks in the middle of the first file.
+    let (way, api) = (TcpListener::bind("127.0.0.1:0").unwrap(), served.api.clone());
+    let (address, (cut, was_cut)) = (way.local_addr().unwrap(), mpsc::channel());
+    thread::spawn(move || {
+        let mut cut = Some(cut);
+        for mut near in way.incoming().map(Result::unwrap) {
+            let mut far = TcpStream::connect(&api).unwrap();
+            let (mut from, mut to) = (near.try_clone().unwrap(), far.try_clone().unwrap());
+            thread::spawn(move || io::copy(&mut from, &mut to).and(to.shutdown(Shutdown::Both)));
+            let mut bytes = [0; 2048];
+            while let Ok(len @ 1..) = far.read(&mut bytes) {
+                let _ = near.write_all(&bytes[..len]);
+                if let Some(cut) = cut.take_if(|_| bytes.windows(5).any(|w| w == b"NUMPY")) {
+                    cut.send(()).unwrap();
+                    near.shutdown(Shutdown::Both).unwrap();
+                }
+            }
+        }
+    });
+    served.run(&format!(
+        "round result --out sum.npy --api {address} --token-file ringsum-state/token"
+    ));
+    was_cut.try_recv().unwrap();
+    assert!(
+        served.values("sum.npy").into_iter().eq(Counts::sum(0..3).into_iter().map(|x| x as f64))
+    );
 }
 
 #[test]

@@ -9,7 +9,7 @@ use ringsum_client::internals::keys::model_digest;
 use ringsum_tensors::files::{FileError, Format, Layout, Output, Problem, Tensors};
 
 use crate::{
-    follow::{Connect, Sight, follow},
+    follow::{Connect, Sight, follow_then},
     noise::Privacy,
     remote::{Remote, RemoteError},
     request::{RoundRequest, StandingRole},
@@ -123,13 +123,19 @@ impl Training {
             let watch = |sight: Sight| {
                 tell(Event::Saw(sight)).map_or(ControlFlow::Break(()), ControlFlow::Continue)
             };
-            let mut status = follow(connect, Some(round), watch)?.ok_or(TrainingError::Stopped)?;
-            if status.phase != Phase::Done {
+            let fetch = |remote: &Remote, status: RoundStatus| {
+                let result = (status.phase == Phase::Done)
+                    .then(|| remote.tensors(round, self.model.layout()));
+                Ok((status, result.transpose()?))
+            };
+            let (mut status, result) =
+                follow_then(connect, Some(round), watch, fetch)?.ok_or(TrainingError::Stopped)?;
+            let Some(result) = result else {
                 let is_blank = place.done == 0 && place.spent.is_none();
                 bookmark.iter().filter(|_| is_blank).try_for_each(Bookmark::remove)?;
                 return Err(TrainingError::Aborted(status.into()));
-            }
-            (self.model, status.error_bound) = connect()?.tensors(round, self.model.layout())?;
+            };
+            (self.model, status.error_bound) = result;
             self.out.iter().try_for_each(|out| out.write(&self.model))?;
             (place.model, place.done, place.pending) = (digest(&self.model), place.done + 1, false);
             note(&place)?;
@@ -198,16 +204,16 @@ impl Remote {
         layout: &Layout,
     ) -> Result<(Tensors, Option<f64>), RemoteError> {
         let (mut file, error_bound) = self.result(round, Format::Safetensors)?;
-        let mut read = || {
-            let mut bytes = Vec::new();
-            file.read_to_end(&mut bytes)?;
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes).map_err(|error| self.unreachable(error))?;
+        let read = || {
             let (theirs, data) = Tensors::from_bytes(&bytes, None, layout.values())?.into_parts();
             let dtypes: Vec<_> = theirs.tensors().iter().map(|info| info.dtype).collect();
             // The file has no place for a table's names, or for a tensor without one.
             Tensors::new(layout.retyped(&dtypes), data)
         };
         let unread =
-            |problem| RemoteError::Unavailable(format!("the result of round {round}: {problem}"));
+            |problem| RemoteError::Refused(format!("the result of round {round}: {problem}"));
         Ok((read().map_err(unread)?, error_bound))
     }
 }
