@@ -1,7 +1,7 @@
 """Five clients train on scikit-learn's digits, and the server sees only their mean."""
 
+from concurrent.futures import ThreadPoolExecutor
 from tempfile import TemporaryDirectory
-from threading import Thread
 
 import numpy as np
 import ringsum
@@ -26,9 +26,9 @@ def take_part(client: ringsum.Client, rows: ringsum.Update) -> None:
 
 
 with TemporaryDirectory() as home, ringsum.Server(f"{home}/state") as server:
+    pool = ThreadPoolExecutor(5)
     for path, rows in zip(server.enroll("client", count=5, dir=home), SHARES):
-        client = ringsum.Client(server.address, path)
-        Thread(target=take_part, args=(client, rows)).start()
+        pool.submit(take_part, ringsum.Client(server.address, path), rows)
     model = np.zeros((64, 10))
     for result in server.rounds(20, model, max_weight=500):
         plain = np.average([train(model, s) for s in SHARES], 0, list(map(len, SHARES)))
@@ -36,3 +36,4 @@ with TemporaryDirectory() as home, ringsum.Server(f"{home}/state") as server:
         assert np.abs(model - plain).max() <= result.error_bound
         accuracy = np.mean((X[TEST] @ model).argmax(axis=1) == Y[TEST])
         print(f"round {result.round}: {accuracy:.1%} right, as with plaintext FedAvg")
+    pool.shutdown()  # the clients fetch the last result
