@@ -332,10 +332,11 @@ impl Hub {
     /// Records a failure of the disk, and logs it unless it is the one before again.
     pub(super) fn note_fault(&self, error: Error) {
         self.metrics.storage_errors.add(1);
-        if self.fault().is_none_or(|last| last.to_string() != error.to_string()) {
+        let is_new = self.fault().is_none_or(|last| last.to_string() != error.to_string());
+        *lock(&self.fault) = Some((error.clone(), Instant::now()));
+        if is_new {
             error!(%error, "the round waits for the disk");
         }
-        *lock(&self.fault) = Some((error, Instant::now()));
     }
 
     /// How the disk last failed, if that was lately.

@@ -36,7 +36,15 @@ pub(crate) struct Directory {
 impl Directory {
     /// Takes the directory, and creates the state if there has never been one.
     pub fn take(path: &Path) -> anyhow::Result<Self> {
-        let lock = disk::create_directory(path).and_then(|()| disk::lock(&path.join(LOCK)));
+        // A command may be using it for a moment.
+        let attempt = |_| {
+            disk::lock(&path.join(LOCK)).transpose().or_else(|| {
+                thread::sleep(Duration::from_millis(50));
+                None
+            })
+        };
+        let lock =
+            disk::create_directory(path).and_then(|()| (0..40).find_map(attempt).transpose());
         let lock = lock.with_context(|| format!("cannot use {path:?}"))?.with_context(|| {
             format!("another ringsum is using {path:?}; stop it, or choose another --state")
         })?;
