@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use xtask::{cargo, output, run, setup, target_dir};
 
 /// The S3 server, and what it needs to listen.
-const MOTO: [&str; 3] = ["moto[s3]==5.2.7", "flask", "flask-cors"];
+const MOTO: [&str; 3] = ["moto[s3]==5.2.7", "flask==3.1.3", "flask-cors==6.0.5"];
 const FEATURE: &str = "--features=ringsum/cluster";
 const PACKAGES: [&str; 2] = ["--package=ringsum", "--package=ringsum-server"];
 

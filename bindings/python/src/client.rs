@@ -257,7 +257,7 @@ impl Client {
     /// Says that no update will come, and waits a moment for the server to be told.
     fn leave(&self, py: Python<'_>) {
         self.desk.leave(|papers| papers.answer = Some(Answer::Leave));
-        py.detach(|| self.desk.wait(GRACE, |papers| papers.turn.is_some()));
+        py.detach(|| self.desk.wait(3 * GRACE, |papers| papers.turn.is_some()));
     }
 
     /// Waits for the round to end. Returns a report, and any result.

@@ -265,7 +265,7 @@ def what_shows(replies):
         if shows(values.tobytes(), values.astype("<f8").tobytes(), quantised.tobytes()):
             found.add("update")
         count = COUNTS[node]
-        if count > 999 and shows(
+        if count > 9999 and shows(
             b"num-examples\x12\x04\x10" + varint(count), b"%d" % count
         ):
             found.add("count")

@@ -33,10 +33,13 @@ def test_an_app_survives_a_supernode_that_is_killed_in_mid_round(tmp_path, monke
     with Processes(tmp_path) as processes:
         processes.start("link", "flower-superlink", *loopback, port)
         processes.wait_for("the SuperLink", lambda: is_listening(port))
-        for node in range(4):
+        ports = set()
+        while len(ports) < 4:
+            ports.add(free_port())
+        for node, own in enumerate(ports):
             options = ["--superlink", link, "--node-config", f"partition-id={node}"]
             home = str(tmp_path / f"node-{node}")
-            command = ["flower-supernode", *loopback, free_port(), *options]
+            command = ["flower-supernode", *loopback, own, *options]
             processes.start(f"node-{node}", *command, FLWR_HOME=home)
         app, config = Path(__file__).with_name("flower_app"), f'directory="{tmp_path}"'
         run = processes.start(

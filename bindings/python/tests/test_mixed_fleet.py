@@ -80,7 +80,8 @@ def test_python_clients_share_a_round_with_a_board(server, tmp_path):
             ]
             result = server.round(model, bits=14, deadline=PATIENCE)
             assert result.roster == ["a", "b", "board"]
-            np.testing.assert_array_equal(clients[0].result().mean, result.mean)
+            for client in clients:
+                np.testing.assert_array_equal(client.result().mean, result.mean)
             return 3 * result.mean - sum(updates), 3 * result.error_bound
 
         # From one model the board trains the same update, whatever the others send.

@@ -26,7 +26,7 @@ WAITS = {
     "operator": "server.round(values=2, deadline=9999)",
     "loop": "next(server.rounds(2, [1.0], deadline=9999))",
     "client": "next(ringsum.Client(server.address, paths[0]).rounds())",
-    "simulate": "ringsum.simulate([np.ones(1000)] * 250, policy='strict')",
+    "simulate": "while True: ringsum.simulate([np.ones(1000)] * 250, policy='strict')",
 }
 #: Its second thread can only see the first in the core if that has released the GIL.
 PROGRAM = """

@@ -166,7 +166,7 @@ def test_a_client_that_fails_leaves_at_once_and_the_round_goes_on(
 ):
     fleet.start_all(send_index, but=0)
     failing = fleet.start(0, step)
-    result = fleet.server.round(values=2, deadline=10 * PATIENCE)
+    result = fleet.server.round(values=2, deadline=PATIENCE)
     assert result.roster == NAMES[1:] and "it left" in result.clients[0]["lost"]
     with pytest.raises(error, match=said):
         failing.result()

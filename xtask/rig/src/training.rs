@@ -12,6 +12,7 @@ use ringsum_digits::{CLASSES, INPUTS, Learner, ONE, Sample, Samples, Weights, co
 use xtask::cortex_m::Image;
 
 use crate::device::{Cut, Device};
+use crate::firmware::Firmware;
 use crate::fleet::{self, Fleet, Host, Member};
 
 /// Six values of 14 bits are what `n = 1024`, and so a micro:bit, can sum.
@@ -87,6 +88,8 @@ impl Federation {
 
     /// Starts a server and its trustee. The first members are micro:bits, which are switched off.
     pub fn with_trustee(boards: usize) -> Result<Self> {
+        // It is built now, before any deadline runs.
+        Firmware::get(Image::MICROBIT_TRUSTEE_QEMU)?;
         Self::enroll(Fleet::with_trustee()?, &vec![Image::MICROBIT_TRUSTEE_QEMU; boards])
     }
 

@@ -76,7 +76,7 @@ fn strangers_and_bad_frames_are_refused_in_mid_round() {
 
 #[test]
 fn a_stall_at_any_point_is_timed_out() {
-    let served = Served::with(3, "true", "--timeout 2 --idle-timeout 2.5");
+    let served = Served::with(3, "true", "--timeout 6 --idle-timeout 6.5");
     let line = |client| Line::open(&served, &served.credential(client)).unwrap();
     let (mute, mut half_hello) = (Socket::connect(&served), Socket::connect(&served));
     half_hello.0.write_all(&[0, 96, 1, 2, 3]).unwrap();

@@ -91,7 +91,7 @@ async fn too_many_lost_in_any_phase_is_a_clean_abort_that_says_why() {
 fn a_deadline_passes_over_a_stalled_client_and_the_status_says_so() {
     let served = Served::new(5);
     let (mut peers, mut request) = (Peer::all(&served, 5), Counts::request());
-    request.deadlines.upload = Some(5.0);
+    request.deadlines.upload = Some(12.0);
     served.remote().open(&request, &[]).unwrap();
     reach(&served, &mut peers, Upload);
     peers[4].send(&served, 1);

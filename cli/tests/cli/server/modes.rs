@@ -104,7 +104,8 @@ fn a_client_killed_in_mid_upload_does_not_train_twice() {
     let served = Served::new(3);
     served.write_integers("large.npy", 0..100_000);
     served.run("round open --like large.npy");
-    let others = served.clients(1..3, "large.npy");
+    let wait = "until [ -e go ]; do sleep 0.02; done";
+    let others = (1..3).map(|client| trainer(&served, client, "large.npy", wait)).collect();
     // Small frames make the upload last.
     let start = || {
         trainer(
@@ -122,6 +123,7 @@ fn a_client_killed_in_mid_upload_does_not_train_twice() {
         fs::read_dir(served.path("")).unwrap().flatten().any(is_marker).then_some(())
     });
     first.kill();
+    fs::write(served.path("go"), "").unwrap();
     start().succeed();
     succeed(others);
     assert_eq!(fs::read_to_string(served.path("runs")).unwrap(), "ran\n");

@@ -96,6 +96,7 @@ pub fn wake(served: &Served, device: usize, mut puts: usize) -> io::Result<bool>
                     Ask::Put(..)
                 ));
             }
+            Progress::Wait if served.status().phase.is_over() => break,
             Progress::Wait => reply = None,
             Progress::Uploaded { .. } => return Ok(true),
             Progress::Done { .. } => break,

@@ -15,7 +15,13 @@ const JOURNAL: &str = "ringsum-trustee/journal";
 fn list(fleet: &Fleet, devices: &[usize]) {
     let all = fs::read_to_string(fleet.path("members.txt")).unwrap();
     let lines: Vec<_> = devices.iter().map(|&device| all.lines().nth(device).unwrap()).collect();
-    fs::write(fleet.path("list.txt"), lines.join("\n")).unwrap();
+    replace_list(fleet, &lines.join("\n"));
+}
+
+/// In one step, so that the trustee never reads half of it.
+fn replace_list(fleet: &Fleet, text: &str) {
+    fs::write(fleet.path("list.new"), text).unwrap();
+    fs::rename(fleet.path("list.new"), fleet.path("list.txt")).unwrap();
 }
 
 #[test]
@@ -32,7 +38,7 @@ fn a_changed_list_counts_from_the_next_round_and_a_broken_one_is_named() {
     fleet.trustee.await_metric("ringsum_trustee_refused_tickets_total{reason=\"not_listed\"} 1");
     assert_eq!(round(&|| ()), json!(["c-1", "c-2", "c-3"]));
 
-    fs::write(fleet.path("list.txt"), "c-0 nonsense").unwrap();
+    replace_list(&fleet, "c-0 nonsense");
     fleet.trustee.process.await_log("line 1: a key is 64 hexadecimal digits");
     eventually("bad health", || (fleet.trustee.get("/health").0 == 503).then_some(()));
     assert_eq!(round(&|| ()), json!(["c-1", "c-2", "c-3"]));

@@ -155,7 +155,7 @@ impl<P: Participant> Participant for Timed<'_, P> {
     }
 }
 
-/// Pauses when the driver sleeps, and runs again when a byte moves.
+/// Pauses while the driver sleeps or the UART sends, and runs again when a byte has moved.
 #[derive(Default)]
 struct Meter {
     total: Cell<u64>,
@@ -200,8 +200,9 @@ impl Read for Metered<'_, board::Serial> {
 
 impl Write for Metered<'_, board::Serial> {
     fn write(&mut self, bytes: &[u8]) -> Result<usize, Infallible> {
-        self.1.run();
-        self.0.write(bytes)
+        // The wait for a full UART is as long as the host is slow.
+        self.1.pause();
+        self.0.write(bytes).inspect(|_| self.1.run())
     }
 
     fn flush(&mut self) -> Result<(), Infallible> {
