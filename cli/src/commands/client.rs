@@ -143,25 +143,25 @@ async fn rounds(args: &Args, worker: &mut Worker, screen: &MultiProgress) -> any
     while args.rounds == 0 || turns < args.rounds {
         let (round, miss) = match take_part(worker, screen).await? {
             Turn::Late { round } => {
-                eprintln!("round {round} is already under way; waiting for the next");
+                say(format_args!("round {round} is already under way; waiting for the next"));
                 continue;
             }
             Turn::Delivered { round, clipped } => {
                 report.metrics = worker.metrics();
                 let shown = metrics(&report.metrics).map(|metrics| format!(", {metrics}"));
-                eprintln!("round {round}: done{}", shown.unwrap_or_default());
+                say(format_args!("round {round}: done{}", shown.unwrap_or_default()));
                 report.clipped += clipped;
                 report.delivered += 1;
                 (round, None)
             }
             Turn::Uploaded { round, clipped } => {
-                eprintln!("round {round}: uploaded");
+                say(format_args!("round {round}: uploaded"));
                 report.clipped += clipped;
                 report.uploaded += 1;
                 (round, None)
             }
             Turn::Weightless { round } => {
-                eprintln!("round {round}: stayed off the roster, since the weight is 0");
+                say(format_args!("round {round}: stayed off the roster, since the weight is 0"));
                 let miss = format!("no result from round {round}: it goes only to the roster");
                 (round, args.out.is_some().then_some(miss))
             }
@@ -222,15 +222,21 @@ fn start(args: &Args, screen: MultiProgress) -> anyhow::Result<Worker> {
     Worker::open(setup, Files::new(recipe), Box::new(move |warning| warn(&screen, warning)))
 }
 
+/// Prints a line on stderr in one write, so that clients in one terminal do not mix their words.
+fn say(line: std::fmt::Arguments) {
+    let line = format!("{line}\n");
+    eprint!("{line}");
+}
+
 fn warn(screen: &MultiProgress, warning: &str) {
-    screen.suspend(|| eprintln!("warning: {warning}"));
+    screen.suspend(|| say(format_args!("warning: {warning}")));
 }
 
 /// Takes part in one round, with a spinner on a terminal and a line for each phase elsewhere.
 async fn take_part(worker: &mut Worker, screen: &MultiProgress) -> anyhow::Result<Turn> {
     let spinner = screen.add(ProgressBar::new_spinner().with_message("waiting for a round"));
     if screen.is_hidden() {
-        eprintln!("waiting for a round");
+        say(format_args!("waiting for a round"));
     } else {
         spinner.enable_steady_tick(Duration::from_millis(120));
     }
@@ -239,13 +245,13 @@ async fn take_part(worker: &mut Worker, screen: &MultiProgress) -> anyhow::Resul
         Event::Working { round, phase, traffic } => {
             let doing = if phase == Phase::Done { "result" } else { phase.name() };
             if last.replace(phase) != Some(phase) && screen.is_hidden() {
-                eprintln!("round {round}: {doing}");
+                say(format_args!("round {round}: {doing}"));
             }
             spinner
                 .set_message(format!("round {round}: {doing}, {} sent", HumanBytes(traffic.sent)));
         }
         Event::OldNews { round, ending } => screen.suspend(|| {
-            eprintln!("round {round}, which an earlier run joined, is over: {ending}");
+            say(format_args!("round {round}, which an earlier run joined, is over: {ending}"));
         }),
         Event::Reconnecting { error: error @ LinkError::InUse, .. } => {
             if !std::mem::replace(&mut shared, true) {
