@@ -37,7 +37,7 @@ impl Report {
     }
 
     fn steps(&self) -> String {
-        let rival = self.rows.iter().find(|row| row.name == "fhe-math");
+        let rival = self.rows.iter().find(|row| row.name == "fhe-math-one-limb");
         let rows = self.rows.iter().map(|row| {
             let total = row.ns_per_value.total();
             let steps = row
@@ -52,7 +52,7 @@ impl Report {
             ];
             (row.name.as_str(), steps.into_iter().chain(rest).collect())
         });
-        let rest = ["total", "speed against `fhe-math`", "bytes sent"];
+        let rest = ["total", "speed against one limb", "bytes sent"];
         table("ns a value", Steps::NAMES.into_iter().chain(rest).map(String::from), rows)
     }
 
