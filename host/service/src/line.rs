@@ -143,18 +143,16 @@ mod tests {
 
     #[test]
     fn an_altered_cut_or_replayed_message_leaves_nothing() {
-        for at in 0..21 {
-            let spoil: [&dyn Fn(&mut Line, &mut Vec<u8>); 3] = [
-                &|_, message| message[at] ^= 1,
-                &|_, message| message.truncate(at),
-                &|line, message| assert!(line.open(&mut message.clone())),
-            ];
-            for spoil in spoil {
-                let ((mut line, mut peer), mut message) = (ends(), vec![0; 21]);
-                peer.write_message(b"frame", &mut message).unwrap();
-                spoil(&mut line, &mut message);
-                assert!(!line.open(&mut message) && message.is_empty());
+        for (at, how) in (0..21).flat_map(|at| ["altered", "cut", "replayed"].map(|how| (at, how)))
+        {
+            let ((mut line, mut peer), mut message) = (ends(), vec![0; 21]);
+            peer.write_message(b"frame", &mut message).unwrap();
+            match how {
+                "altered" => message[at] ^= 1,
+                "cut" => message.truncate(at),
+                _ => assert!(line.open(&mut message.clone())),
             }
+            assert!(!line.open(&mut message) && message.is_empty(), "{how} at {at}");
         }
     }
 }
