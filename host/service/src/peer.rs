@@ -4,13 +4,9 @@
 use std::{io, time::Duration};
 
 use snow::{Builder, TransportState};
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-    time::timeout,
-};
+use tokio::{io::AsyncReadExt, net::TcpStream, time::timeout};
 
-use crate::dial;
+use crate::{dial, line};
 
 const PROTOCOL: &str = "Noise_IK_25519_ChaChaPoly_BLAKE2s";
 const PROLOGUE: &[u8] = b"ringsum-trustee/1";
@@ -173,18 +169,17 @@ impl Socket {
         len: usize,
         seal: impl FnOnce(&mut [u8]) -> Result<usize, snow::Error>,
     ) -> Result<(), Error> {
-        let mut message = vec![0; 2 + len];
-        message[..2].copy_from_slice(&(len as u16).to_be_bytes());
-        seal(&mut message[2..])?;
-        within(self.stall, self.stream.write_all(&message)).await
+        let mut message = vec![0; len];
+        seal(&mut message)?;
+        within(self.stall, line::write(&mut self.stream, &message, &[])).await.map(drop)
     }
 
     async fn read(&mut self, wait: Duration, len: usize) -> Result<Vec<u8>, Error> {
         if usize::from(within(wait, self.stream.read_u16()).await?) != len {
             return Err(Error::Unauthentic);
         }
-        let mut message = vec![0; len];
-        within(self.stall, self.stream.read_exact(&mut message)).await?;
+        let mut message = Vec::new();
+        within(self.stall, line::read(&mut self.stream, len, &mut message)).await?;
         Ok(message)
     }
 }
@@ -195,7 +190,7 @@ async fn within<T>(limit: Duration, io: impl Future<Output = io::Result<T>>) -> 
 
 #[cfg(test)]
 mod tests {
-    use tokio::net::TcpListener;
+    use tokio::{io::AsyncWriteExt, net::TcpListener};
     use x25519_dalek::{X25519_BASEPOINT_BYTES, x25519};
 
     use super::*;
