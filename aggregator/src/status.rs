@@ -73,7 +73,15 @@ pub enum Abort {
     Damaged(Damage),
     #[error("trustee {} refused the round: {refusal}", u32::from(*trustee) + 1)]
     Trustee { trustee: u8, refusal: Refusal },
+    #[error(
+        "the sum is garbage, so something that went into it was wrong; nobody can be named, because only the sum is ever opened{}",
+        if *budgets_spent { BUDGETS_SPENT } else { "" }
+    )]
+    Garbage { budgets_spent: bool },
 }
+
+const BUDGETS_SPENT: &str =
+    ". The round was charged to the privacy budget of every device on the roster all the same";
 
 /// One client that has answered the announcement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -208,6 +208,8 @@ impl Event {
                     Abort::StrictLoss => plain(4),
                     Abort::OutputLost => plain(5),
                     Abort::Inconsistent => plain(6),
+                    // A release that does not know of garbage reads this as the line above.
+                    Abort::Garbage { budgets_spent } => (6, Phase::Join, 1, budgets_spent.into()),
                     Abort::StateLost => plain(7),
                     Abort::Trustee { trustee, refusal } => {
                         (9, Phase::Join, trustee.into(), refusal as u32)
@@ -252,6 +254,7 @@ impl Event {
                 (3, ..) => Abort::Disconnected,
                 (4, ..) => Abort::StrictLoss,
                 (5, ..) => Abort::OutputLost,
+                (6, _, 1, spent) => Abort::Garbage { budgets_spent: spent != 0 },
                 (6, ..) => Abort::Inconsistent,
                 (7, ..) => Abort::StateLost,
                 (8, _, doc, seat) => Abort::Damaged(name(doc, seat)?),

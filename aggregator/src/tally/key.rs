@@ -32,7 +32,10 @@ pub(crate) enum Term {
 
 /// Why there is no sum.
 pub(super) enum Failure {
+    /// A secret is not the one that its owner committed to.
     Inconsistent,
+    /// The sum is not one that a roster can give.
+    Garbage,
     Staging(Fault),
 }
 

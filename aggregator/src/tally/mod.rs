@@ -3,6 +3,7 @@
 //! Nothing is added on arrival. The sum is a function of the journal and the staging alone, so each
 //! `b_i` and `h_i` counts exactly once (rule 11), however often the aggregator restarts.
 
+mod garbage;
 mod jobs;
 mod key;
 mod sum;
@@ -83,22 +84,21 @@ pub(crate) fn engine(round: &Announcement) -> Engine<Vec<u32>> {
     engine
 }
 
-impl Failure {
-    /// The round's end, unless trying again may help.
-    fn outcome(self) -> io::Result<Tallied> {
-        let abort = match self {
-            Self::Inconsistent => Abort::Inconsistent,
-            Self::Staging(Fault::Damaged(damage)) => Abort::Damaged(damage),
-            Self::Staging(Fault::Io(error)) if staging::is_missing(&error) => Abort::StateLost,
-            Self::Staging(Fault::Io(error)) => return Err(error),
-        };
-        Ok(Tallied(vec![Event::Aborted(abort)]))
-    }
-}
-
 impl Tally {
     fn terms(&self) -> &Terms {
         self.announcement.terms()
+    }
+
+    /// The round's end after a failure, unless trying again may help.
+    fn abort(&self, failure: Failure) -> io::Result<Tallied> {
+        let abort = match failure {
+            Failure::Inconsistent => Abort::Inconsistent,
+            Failure::Garbage => Abort::Garbage { budgets_spent: self.terms().is_noisy() },
+            Failure::Staging(Fault::Damaged(damage)) => Abort::Damaged(damage),
+            Failure::Staging(Fault::Io(error)) if staging::is_missing(&error) => Abort::StateLost,
+            Failure::Staging(Fault::Io(error)) => return Err(error),
+        };
+        Ok(Tallied(vec![Event::Aborted(abort)]))
     }
 
     /// Adds everything up on this many threads, and stages the result. After an error of the staging,
@@ -114,7 +114,7 @@ impl Tally {
             };
             self.combine(&cut, get, staging, threads)
         });
-        tallied.or_else(Failure::outcome)
+        tallied.or_else(|failure| self.abort(failure))
     }
 
     /// Does one job of a [cut](Self::cut), and gives its partial sum, or the round's end. Doing it again
@@ -126,7 +126,7 @@ impl Tally {
         job: usize,
         staging: &impl Staging,
     ) -> io::Result<Result<Vec<u8>, Tallied>> {
-        self.partial(cut, job, staging).map(Ok).or_else(|failure| failure.outcome().map(Err))
+        self.partial(cut, job, staging).map(Ok).or_else(|failure| self.abort(failure).map(Err))
     }
 
     /// As [`Self::run`], from what each [job](Self::job) gave. A damaged partial sum is an error of the
@@ -142,7 +142,7 @@ impl Tally {
         // A partial sum that is gone can be made again, so it must not pass for a lost upload.
         let get =
             |job| Ok(partial(job).map_err(|error| Fault::Io(io::Error::other(error)))?.into());
-        self.combine(cut, get, staging, threads).or_else(Failure::outcome)
+        self.combine(cut, get, staging, threads).or_else(|failure| self.abort(failure))
     }
 
     /// Adds the partial sums and `a·key`, and stages the outcome.
@@ -165,7 +165,7 @@ impl Tally {
             let parts =
                 cut.jobs_of(span).zip(&parts).map(|(job, part)| self.unwrap(cut, job, part));
             let parts = parts.collect::<io::Result<Vec<_>>>().map_err(Fault::Io)?;
-            Ok(self.stage(self.strips(cut, span), &parts, key, staging).map_err(Fault::Io)?)
+            self.stage(self.strips(cut, span), &parts, key, staging)
         })?;
         let checks = checks.concat();
         if terms.output.is_some() {
@@ -178,14 +178,15 @@ impl Tally {
         Ok(Tallied(vec![Event::Checked { name, checks }, Event::Summed { total_weight }]))
     }
 
-    /// Stages a span of `d`: decoded, or as it is for the output client. Returns its checksums.
+    /// Stages a span of `d`: decoded and tested, or as it is for the output client. Returns its checksums.
     fn stage(
         &self,
         strips: Range<u32>,
         parts: &[&[u8]],
         mut key: Option<Engine<Vec<u32>>>,
         staging: &impl Staging,
-    ) -> io::Result<Vec<u32>> {
+    ) -> Result<Vec<u32>, Failure> {
+        let test = self.error_test();
         let (terms, strip) = (self.terms(), self.terms().params.strip_bytes());
         let (mut sum, mut bytes, mut checks) =
             (PartialSum::new(terms.params), Vec::new(), Vec::new());
@@ -200,25 +201,14 @@ impl Tally {
                 (Area::Uploads, staging::rest(terms, run.start))
             } else {
                 bytes.resize(run.len() * STRIP * terms.width(), 0);
-                sum.decode(terms.width(), &mut bytes);
+                if !sum.decode_tested(&test, run.start, terms.width(), &mut bytes) {
+                    return Err(Failure::Garbage);
+                }
                 staging::place(terms, Doc::Result, 0, run.start)
             };
-            staging.write(area, offset, &bytes)?;
+            staging.write(area, offset, &bytes).map_err(Fault::Io)?;
             checks.extend(Checker::of(&bytes, bytes.len()));
         }
         Ok(checks)
-    }
-
-    /// The first sum, which must be a weight that this roster can have.
-    fn total_weight(&self, result: &Stored, staging: &impl Staging) -> Result<u64, Failure> {
-        let (terms, mut bytes, mut sum) = (self.announcement.terms(), [0; 16], [0]);
-        result.read(staging, 0, &mut bytes[..terms.width()])?;
-        terms.read_sums(&bytes, &mut sum);
-        let ciphertexts =
-            self.messages.iter().filter(|message| message.stored.name.doc == Doc::Upload);
-        let lambdas: u64 = ciphertexts.map(|message| u64::from(message.lambda)).sum();
-        let heaviest = lambdas.saturating_mul(self.announcement.max_weight().into());
-        let weight = u64::try_from(self.announcement.encoding().integer(sum[0])).ok();
-        weight.filter(|&weight| weight <= heaviest).ok_or(Failure::Inconsistent)
     }
 }

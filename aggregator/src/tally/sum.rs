@@ -1,7 +1,7 @@
 //! The aggregator's arithmetic: `d = Σ λ_i b_i + Σ h_i`, over a run of strips.
 
 use ringsum_client::internals::params::{Params, STRIP};
-use ringsum_client::internals::scheme::{self, Engine};
+use ringsum_client::internals::scheme::{self, Engine, ErrorTest};
 
 /// A sum of packed polynomials. Sums over the same strips merge, so clients can be shared out.
 pub struct PartialSum {
@@ -55,6 +55,18 @@ impl PartialSum {
     /// `m = round(d/Δ)`, as integers of `width` bytes. Under CKKS, `Δ` is in the plaintext, so this is `d`.
     pub fn decode(&self, width: usize, out: &mut [u8]) {
         scheme::decode(&self.params, &self.residues, width, out);
+    }
+
+    /// As [`Self::decode`], and says whether every strip passes the test for garbage.
+    #[must_use]
+    pub fn decode_tested(
+        &self,
+        test: &ErrorTest,
+        first_strip: u32,
+        width: usize,
+        out: &mut [u8],
+    ) -> bool {
+        test.decode(&self.params, first_strip, &self.residues, width, out)
     }
 }
 

@@ -24,7 +24,7 @@ mod tests;
 
 use core::ops::Range;
 
-pub use decode::decode;
+pub use decode::{ErrorTest, decode};
 pub use engine::{Engine, Sign, WorkspaceTooSmall};
 pub use plain::{Plain, add_plaintext};
 pub use sum::{add_all, ext_add, merge, pack};

@@ -5,7 +5,7 @@ use ringsum_aggregator::{Finish, Phase, Policy, Preset};
 use ringsum_client::internals::announcement::{Keying, Terms};
 use ringsum_client::internals::oracle::Pin;
 use ringsum_client::internals::params::ntt_primes;
-use ringsum_client::internals::wire::{Ask, Doc, HEADER, Reply, Say};
+use ringsum_client::internals::wire::{Ask, Doc, HEADER, Reply, Request, Say};
 use ringsum_client::{Outcome, Reason};
 use ringsum_tests::{Device, Fleet, Turn, data, options, task};
 
@@ -42,7 +42,7 @@ fn insist(fleet: &mut Fleet, demand: &[u8], documents: &[(Doc, Vec<u8>)]) -> Tur
     for _ in 0..100 {
         let turn = fleet.devices[0].step(Some(&reply));
         let Turn::Send(request) = &turn else { return turn };
-        reply = match ringsum_client::internals::wire::Request::parse(request).unwrap().ask {
+        reply = match Request::parse(request).unwrap().ask {
             Ask::Put(..) => return turn,
             Ask::Poll { .. } => demand.to_vec(),
             Ask::Get(doc, _)
@@ -53,7 +53,7 @@ fn insist(fleet: &mut Fleet, demand: &[u8], documents: &[(Doc, Vec<u8>)]) -> Tur
             _ => fleet.server.exchange(0, request),
         };
     }
-    Turn::Wait
+    panic!("device 0 never stops asking");
 }
 
 /// Lets device 0 send the first frame of its upload, which the aggregator never gets.
@@ -146,9 +146,15 @@ fn rule_3_nothing_that_decrypts_leaves_without_a_roster() {
     for finish in [Finish::Share, Finish::Key] {
         let mut fleet = fleet_at(Phase::Upload, Policy::Resilient, finish);
         fleet.act(0, Phase::Upload);
-        assert_eq!(insist(&mut fleet, &task(1, Doc::Finish, 0, &[]), &[]), Turn::Wait);
         let help = task(1, Doc::Unmask, 0, &help_input(&fleet, 7));
-        assert_eq!(insist(&mut fleet, &help, &[]), Turn::Wait);
+        for demand in [task(1, Doc::Finish, 0, &[]), help] {
+            // The client asks for the roster, and the aggregator has none to show.
+            let Turn::Send(request) = fleet.devices[0].step(Some(&demand)) else {
+                panic!("the client does not ask for the roster");
+            };
+            assert_eq!(Request::parse(&request).unwrap().ask, Ask::Get(Doc::Roster, 0));
+            assert_eq!(insist(&mut fleet, &demand, &[]), Turn::Wait);
+        }
     }
 }
 

@@ -262,7 +262,9 @@ fn simulate(seed: u64, decays: bool, seen: &mut BTreeMap<&'static str, u32>) {
             Err(Abort::Damaged(_) | Abort::StateLost) if decays => {
                 *seen.entry("damage named").or_default() += 1
             }
-            Err(abort @ (Abort::Inconsistent | Abort::StateLost)) => panic!("seed {seed}: {abort}"),
+            Err(abort @ (Abort::Inconsistent | Abort::Garbage { .. } | Abort::StateLost)) => {
+                panic!("seed {seed}: {abort}")
+            }
             Err(abort) => assert!(lost > tolerated, "seed {seed}: {abort}, with {lost} lost"),
             Ok(_) => {}
         }

@@ -4,9 +4,9 @@ use crate::journal::Event;
 use crate::phase::Phase;
 use crate::round::{Member, Round};
 use crate::status::{Abort, Loss};
-use ringsum_client::Policy;
 use ringsum_client::internals::announcement::Terms;
 use ringsum_client::internals::wire::Doc;
+use ringsum_client::{Policy, Reason};
 use std::time::Duration;
 
 impl Round {
@@ -98,7 +98,14 @@ impl Round {
         let delivers =
             |output: &Member| if sealed { output.has_sent(Doc::Seal) } else { is_live(output) };
         if terms.output.is_some_and(|seat| !self.member(seat).is_some_and(delivers)) {
-            return Err(Abort::OutputLost);
+            let output = terms.output.and_then(|seat| self.member(seat));
+            return Err(match output.and_then(|output| output.lost) {
+                // It alone sees the sum, and this is how it refuses one.
+                Some((Phase::Seal, Loss::Left(Reason::Corrupt))) => {
+                    Abort::Garbage { budgets_spent: false }
+                }
+                _ => Abort::OutputLost,
+            });
         }
         match self.phase {
             Phase::Join | Phase::Cohort => {

@@ -8,13 +8,13 @@ use crate::arithmetic::params::STRIP;
 use crate::keys::graph::Neighbours;
 use crate::keys::{SEALED_SHARES, Sealed};
 use crate::round::update::Application;
-use crate::scheme::{decode, ext_add};
+use crate::scheme::{ErrorTest, ext_add};
 use crate::storage::oracle::{Oracle, Pin};
 use crate::storage::pads::Kind;
 use crate::wire::announcement::{Finish, Policy, Terms};
 use crate::wire::{Doc, Reader, Reason};
 use embedded_storage::nor_flash::NorFlash;
-use zeroize::Zeroizing;
+use zeroize::{Zeroize, Zeroizing};
 
 /// The neighbours on the one roster of this round, which is on flash and meets the floors.
 pub(super) struct Roster(Neighbours);
@@ -157,25 +157,41 @@ impl<'a, F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash>
     }
 
     /// Adds this client's own `h` to one strip of the rest of the sum, decodes it and seals it.
+    /// Nobody else sees that sum, so it is for this client to refuse garbage.
     #[inline(never)]
     fn seal(self, strip: u32, rest: &[u8], out: &mut [u8]) -> Result<(), Stop> {
         let Self { party, round } = self;
         let mut h = Zeroizing::new([0; 16 * STRIP]);
         let h = &mut h[..round.announcement.terms.params.strip_bytes()];
         party.partial_decrypt(round, strip, h)?;
-        decode_strip(&round.announcement.terms, [rest, h], out);
+        if !decode_strip(&round.announcement.terms, strip, [rest, h], out) {
+            return Err(Reason::Corrupt.into());
+        }
         party.oracle.keys()?.result_key().seal(strip, out);
         Ok(())
     }
 }
 
-/// Adds the two parts of a strip of `d`, and decodes it. Its buffers are not on the stack while `h`
-/// is made.
+/// Adds the two parts of a strip of `d`, decodes it, and says whether a true sum can give it. Its
+/// buffers are not on the stack while `h` is made.
 #[inline(never)]
-fn decode_strip(terms: &Terms, parts: [&[u8]; 2], out: &mut [u8]) {
+fn decode_strip(terms: &Terms, strip: u32, parts: [&[u8]; 2], out: &mut [u8]) -> bool {
     let (params, width) = (&terms.params, terms.width());
     let mut d = Zeroizing::new([0; 4 * STRIP]);
     let d = &mut d[..params.strip_words()];
     parts.into_iter().for_each(|part| ext_add(params, d, 1, part));
-    decode(params, d, width, &mut out[..width * STRIP]);
+    let out = &mut out[..width * STRIP];
+    let mut passes =
+        ErrorTest::new(terms.values, terms.graph.seats).decode(params, strip, d, width, out);
+    if strip == 0 {
+        let mut first = Zeroizing::new([0]);
+        terms.read_sums(out, &mut *first);
+        let heaviest = u64::from(terms.graph.seats) * u64::from(terms.max_weight);
+        let weights = terms.min_roster.into()..=heaviest.into();
+        passes &= weights.contains(&terms.encoding().integer(first[0]));
+    }
+    if !passes {
+        out.zeroize();
+    }
+    passes
 }
