@@ -17,6 +17,7 @@
 
 mod journal;
 mod noise;
+mod option_name;
 mod phase;
 mod plan;
 mod round;
@@ -27,6 +28,7 @@ mod tally;
 pub mod trustee;
 
 pub use noise::Rho;
+pub use option_name::OptionName;
 pub use phase::Phase;
 pub use plan::{Options, Plan, PlanError, Preset, Scheme};
 pub use ringsum_client::{Finish, Malformed, Policy};
