@@ -7,5 +7,6 @@ pub mod commands;
 pub mod compare;
 
 pub use ringsum_host_client::{self as client, bridge};
-pub use ringsum_server::{self as server, options};
+pub use ringsum_operator::{self as operator, options};
+pub use ringsum_server as server;
 pub use ringsum_tensors::{files, update};

@@ -3,7 +3,7 @@
 
 use pyo3::PyResult;
 use pyo3::exceptions::PyTypeError;
-use ringsum_server::RoundRequest;
+use ringsum_operator::RoundRequest;
 use serde::de::{self, DeserializeOwned, Visitor};
 use serde::{Serialize, forward_to_deserialize_any};
 use serde_json::{Map, Value};

@@ -6,8 +6,11 @@ use std::path::PathBuf;
 
 use pyo3::exceptions::PyConnectionError;
 use pyo3::prelude::*;
-use ringsum_server::follow::follow;
-use ringsum_server::{Access, Remote, RemoteError, Roll, credential_path, numbered};
+use ringsum_operator::{
+    credentials::{credential_path, numbered},
+    follow::follow,
+};
+use ringsum_server::{Access, Remote, RemoteError, Roll};
 use ringsum_service::members;
 use ringsum_tensors::files::{self, Format, Layout, MAX_VALUES};
 use serde::Serialize;

@@ -8,8 +8,8 @@ use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 use ringsum_aggregator::ClientId;
 use ringsum_client::{Client, FileFlash, Participant, Reason};
+use ringsum_operator::{outcome, weakness};
 use ringsum_relay::{self as relay, Playback};
-use ringsum_server::{outcome, weakness};
 use ringsum_tensors::update::Update;
 use serde_json::json;
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use pyo3::prelude::*;
-use ringsum_server::weakness;
+use ringsum_operator::weakness;
 use ringsum_simulation::{Input, Request, Simulation};
 use serde::Deserialize;
 

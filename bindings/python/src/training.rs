@@ -8,7 +8,7 @@ use std::thread;
 
 use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
-use ringsum_server::training::{self, Event, TrainingError};
+use ringsum_operator::training::{self, Event, TrainingError};
 use ringsum_tensors::files::Output;
 use serde_json::json;
 

@@ -10,7 +10,8 @@ use std::time::Duration;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use ringsum_aggregator::Rho;
-use ringsum_server::{Access, Pins, numbered};
+use ringsum_operator::{Pins, credentials::numbered};
+use ringsum_server::Access;
 use ringsum_service::members;
 use ringsum_trustee::{Config, Service};
 use serde::Deserialize;
@@ -149,5 +150,5 @@ pub fn provision(
     let trustees = trustees.iter().map(|word| key(word)).collect::<PyResult<_>>()?;
     let pins = Pins { server: key(server_key)?, trustees, min_noise };
     let names = numbered(&names, count).map_err(invalid)?;
-    waiting::run(py, move |_| ringsum_server::provision(&names, &pins, &dir).map_err(of_server))
+    waiting::run(py, move |_| ringsum_operator::provision(&names, &pins, &dir).map_err(of_server))
 }

@@ -8,7 +8,8 @@ use ringsum_service::members;
 use serde_json::json;
 
 use super::target::Target;
-use crate::server::{Admitted, Member, Roll, credential_path, numbered};
+use crate::operator::credentials::{credential_path, numbered};
+use crate::server::{Admitted, Member, Roll};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -12,9 +12,9 @@ use serde::Serialize;
 use super::options::RoundArgs;
 use crate::compare::{Case, Comparison};
 use crate::files::{Layout, TensorInfo, write_atomically};
-use crate::server::noise::Privacy;
-use crate::server::planning::{Costs, Parameters, Planned, Subject};
-use crate::server::weakness;
+use crate::operator::noise::Privacy;
+use crate::operator::planning::{Costs, Parameters, Planned, Subject};
+use crate::operator::weakness;
 use crate::update::Config;
 
 const EXAMPLES: &str = "\

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use ringsum_service::members::parse_key;
 
 use super::enroll::print_credentials;
-use crate::server::{MEMBERS, Pins, numbered, provision};
+use crate::operator::{MEMBERS, Pins, credentials::numbered, provision};
 
 const EXAMPLES: &str = "\
 Examples:

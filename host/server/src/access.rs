@@ -8,13 +8,14 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ringsum_operator::{
+    api::MAX_AT_ONCE,
+    credentials::{Batch, new_credential},
+};
 use ringsum_service::members::Entry;
 use zeroize::Zeroizing;
 
-use super::{
-    Directory, Error, MAX_AT_ONCE, Member, Registry, Remote, RemoteError, credentials::Batch,
-    new_credential, read_token,
-};
+use super::{Directory, Error, Member, Registry, Remote, RemoteError, read_token};
 
 /// How long to wait for a server that has the directory but is not listening yet.
 const START_UP: Duration = Duration::from_secs(60);

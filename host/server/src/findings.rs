@@ -2,9 +2,9 @@
 
 use std::sync::OnceLock;
 
-use crate::{
+use ringsum_operator::{
+    RoundStatus,
     outcome::{Findings, Lend, survey},
-    status::RoundStatus,
 };
 
 /// Kept with a round while it is in memory.

@@ -11,50 +11,20 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post},
 };
+use ringsum_operator::api::{About, ERROR_BOUND, Members, Names};
 use ringsum_service::{http, metrics::Exposition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use subtle::ConstantTimeEq;
 use tokio::{net::TcpListener, time::timeout};
 
-use super::{Error, Hub, Member, RoundRequest, blocking};
+use super::{Error, Hub, RoundRequest, blocking};
 use ringsum_tensors::files::Format;
 
 /// How long a request's body may take.
 const BODY_TIMEOUT: Duration = Duration::from_secs(600);
 /// The most JSON in a request: enough to enroll every client that a directory can hold.
 const MAX_JSON: usize = 160 << 20;
-
-/// The header of a result that says how far any of its values can be off, clipping aside.
-pub const ERROR_BOUND: &str = "ringsum-error-bound";
-
-/// The body of `GET` and `POST /v1/clients`.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Members {
-    /// The clients.
-    pub clients: Vec<Member>,
-}
-
-/// The body of a request to revoke or expel, and of the list of who is online.
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Names {
-    /// The clients' names.
-    pub names: Vec<String>,
-}
-
-/// The body of `GET /v1/server`.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct About {
-    /// The release.
-    pub version: String,
-    /// The public key that credentials name.
-    #[serde(with = "hex")]
-    pub key: [u8; 32],
-    /// See [`Limits::max_model_bytes`](super::Limits::max_model_bytes).
-    pub max_model_bytes: u64,
-}
 
 /// Serves operators until the server stops.
 pub(super) async fn listen(listener: TcpListener, hub: Arc<Hub>) {
@@ -73,7 +43,7 @@ fn router(hub: &Arc<Hub>) -> Router {
         .route("/v1/rounds/{round}/abort", post(abort))
         .route("/v1/rounds/{round}/close", post(close))
         .route("/v1/rounds/{round}/expel", post(expel))
-        .fallback(async || Error::NotFound("there is no such path in this API".to_owned()))
+        .fallback(async || failure(StatusCode::NOT_FOUND, "there is no such path in this API"))
         .layer(from_fn_with_state(hub.clone(), authorise));
     let wrong_method =
         async || failure(StatusCode::METHOD_NOT_ALLOWED, "this path takes another method");
@@ -85,26 +55,35 @@ fn failure(code: StatusCode, message: impl ToString) -> Response {
     (code, Json(json!({ "error": message.to_string() }))).into_response()
 }
 
-impl IntoResponse for Error {
+/// An error, as the API answers with it.
+struct ApiError(Error);
+
+impl From<Error> for ApiError {
+    fn from(error: Error) -> Self {
+        Self(error)
+    }
+}
+
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let code = match self {
-            Self::Invalid(_) => StatusCode::BAD_REQUEST,
-            Self::NotFound(_) => StatusCode::NOT_FOUND,
-            Self::Conflict(_) => StatusCode::CONFLICT,
-            Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
-            Self::Storage(_) => StatusCode::SERVICE_UNAVAILABLE,
-            Self::Damaged(_) => StatusCode::INTERNAL_SERVER_ERROR,
+        let code = match self.0 {
+            Error::Invalid(_) => StatusCode::BAD_REQUEST,
+            Error::NotFound(_) => StatusCode::NOT_FOUND,
+            Error::Conflict(_) => StatusCode::CONFLICT,
+            Error::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+            Error::Storage(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Error::Damaged(_) => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        failure(code, self)
+        failure(code, self.0)
     }
 }
 
 type Shared = State<Arc<Hub>>;
-type Answer = Result<Response, Error>;
+type Answer = Result<Response, ApiError>;
 
 /// An answer can name a million clients, so it is written off the threads that serve sockets.
 async fn answer(value: impl Serialize + Send + 'static) -> Answer {
-    blocking(move || Ok(Json(value).into_response())).await
+    Ok(blocking(move || Ok(Json(value).into_response())).await?)
 }
 
 async fn authorise(State(hub): Shared, request: Request, next: Next) -> Response {
@@ -117,7 +96,7 @@ async fn authorise(State(hub): Shared, request: Request, next: Next) -> Response
         // A node that is behind would say that a round is unknown, or still running.
         return match hub.refresh().await {
             Ok(()) => next.run(request).await,
-            Err(error) => error.into_response(),
+            Err(error) => ApiError(error).into_response(),
         };
     }
     let error = "the token is missing or wrong; it is in the state directory's `token` file";
@@ -165,7 +144,7 @@ async fn rounds(State(hub): Shared) -> Json<Value> {
 }
 
 /// The body is a JSON object and then, if the round has a model, a line feed and its bytes.
-async fn open(State(hub): Shared, body: Body) -> Result<impl IntoResponse, Error> {
+async fn open(State(hub): Shared, body: Body) -> Result<impl IntoResponse, ApiError> {
     let limit = usize::try_from(hub.limits.max_model_bytes).unwrap_or(usize::MAX);
     let mut body = Vec::from(receive(body, limit.saturating_add(MAX_JSON)).await?);
     let mut objects = serde_json::Deserializer::from_slice(&body).into_iter::<RoundRequest>();
@@ -180,7 +159,8 @@ async fn open(State(hub): Shared, body: Body) -> Result<impl IntoResponse, Error
                 "{} bytes follow the JSON; a model is a line feed and then the layout's {} bytes",
                 rest.len(),
                 request.layout.bytes()
-            )));
+            ))
+            .into());
         }
     };
     body.drain(..body.len() - model_len);
@@ -214,7 +194,7 @@ async fn result(
     State(hub): Shared,
     Path(round): Path<String>,
     query: Result<Query<ResultQuery>, QueryRejection>,
-) -> Result<impl IntoResponse, Error> {
+) -> Result<impl IntoResponse, ApiError> {
     let format = query.map_err(bad_query)?.format.unwrap_or(Format::Safetensors);
     let (mut aggregate, error_bound) = hub.result(number(&hub, &round)?).await?;
     let file = blocking(move || {

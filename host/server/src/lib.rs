@@ -5,16 +5,15 @@
 //! | disk | `directory`, `store`, `staging`, `registry` | keys, the database, each round's files, who is enrolled |
 //! | backends | `backend`, `bulk`, `cluster` | that directory, or a database and objects shared with other nodes |
 //! | round | `clock`, `detour`, `session`, `driver` | one round, whose news leaves only once it is durable |
-//! | hub | `hub`, `answer`, `operator`, `request`, `seating`, `deadlines`, `sleep` | all rounds, and what can be asked of them |
+//! | hub | `hub`, `answer`, `operator`, `request`, `seating`, `sleep` | all rounds, and what can be asked of them |
 //! | trustees | `trustees`, `liaison` | the connection to each, and a round's questions on it |
-//! | reports | `status`, `attendance`, `advice`, `metrics` | what the operator is told |
+//! | reports | `status`, `attendance`, `warnings`, `metrics` | what the operator is told |
 //! | ports | `gate`, `connection`, `http` | who is connected; Noise for clients, HTTP for the operator |
 //!
 //! [`Remote`] is the other end of the HTTP API, and [`Access`] finds it. This crate serves the `ringsum` command, and is not a
 //! stable interface.
 
 mod access;
-mod advice;
 mod answer;
 mod attendance;
 mod backend;
@@ -22,29 +21,19 @@ mod bulk;
 mod clock;
 mod cluster;
 mod connection;
-mod credentials;
-mod deadlines;
 mod detour;
 mod directory;
 mod driver;
-mod error;
 mod findings;
-pub mod follow;
 mod gate;
 mod http;
 mod hub;
 mod liaison;
 mod limits;
 mod metrics;
-pub mod noise;
 pub mod open_files;
 mod operator;
-pub mod options;
-pub mod outcome;
-pub mod planning;
-mod provision;
 mod registry;
-mod remote;
 mod request;
 mod seating;
 mod session;
@@ -52,9 +41,8 @@ mod sleep;
 mod staging;
 mod status;
 mod store;
-pub mod training;
 mod trustees;
-pub mod weakness;
+mod warnings;
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
@@ -70,18 +58,14 @@ use tracing::warn;
 
 pub use access::{Access, AccessError, Admitted, Roll};
 pub use cluster::{Cluster, Migrated, migrate};
-pub use credentials::{credential_path, new_credential, numbered};
-pub use deadlines::DeadlineSeconds;
 pub use directory::{Directory, Endpoints, read_token};
-pub use error::Error;
 pub use hub::Hub;
-pub use limits::{Limits, check_model};
-pub use provision::{MEMBERS, Pins, provision};
-pub use registry::{MAX_AT_ONCE, Registry, check_name};
-pub use remote::{Remote, RemoteError};
-pub use request::{RoundRequest, StandingRole};
-pub use status::{ClientStatus, RoundStatus, TrusteeStatus};
-pub use store::Member;
+pub use limits::Limits;
+pub use registry::Registry;
+pub use ringsum_operator::{
+    DeadlineSeconds, Error, Remote, RemoteError, RoundRequest, RoundStatus, StandingRole,
+    api::Member,
+};
 pub use trustees::TrusteeAddress;
 
 /// Where a server keeps its state, and where it listens.

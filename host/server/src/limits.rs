@@ -6,8 +6,6 @@ use clap::{Args, Command, FromArgMatches, builder::RangedU64ValueParser as Range
 use serde::{Deserialize, Deserializer, de::Error as _};
 use serde_json::Value;
 
-use super::Error;
-
 /// The server's limits. Each default is on its option.
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Limits", about = None, long_about = None)]
@@ -74,17 +72,6 @@ impl Default for Limits {
         let none_given = Self::augment_args(Command::new("serve")).get_matches_from(["serve"]);
         Self::from_arg_matches(&none_given).expect("every limit has a default")
     }
-}
-
-/// Refuses a model of `len` bytes where the limit is `most`.
-pub fn check_model(len: usize, most: u64) -> Result<(), Error> {
-    if len as u64 <= most {
-        return Ok(());
-    }
-    Err(Error::TooLarge(format!(
-        "the model has {len} bytes, and the limit is {most}; raise `serve --max-model-bytes`, or \
-         hand the model out another way and open the round with --like"
-    )))
 }
 
 fn parse_bytes(text: &str) -> Result<u64, &'static str> {

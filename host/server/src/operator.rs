@@ -10,15 +10,19 @@ use ringsum_service::metrics::Exposition;
 use tracing::{info, warn};
 
 use super::{
-    Error, Hub, Member, RoundRequest, RoundStatus, advice, attendance, blocking,
+    Error, Hub, Member, RoundRequest, RoundStatus, attendance, blocking,
     hub::HIGHEST_NUMBER,
-    new_credential,
     session::Session,
-    status::{Names, PHASES, Snapshot},
+    status::{Names, Snapshot},
     store::Record,
+    warnings,
 };
-use crate::options::Policy;
-use crate::outcome::{Lend, collect};
+use ringsum_operator::{
+    PHASES, advice,
+    credentials::new_credential,
+    options::Policy,
+    outcome::{Lend, collect},
+};
 use ringsum_tensors::update::Aggregate;
 
 impl Hub {
@@ -96,7 +100,7 @@ impl Hub {
             )));
         }
         let number = self.next_number(request.number)?;
-        let (mut spec, in_model) = request.spec(self, number, model)?;
+        let (mut spec, in_model) = crate::request::spec(request, self, number, model)?;
         let listed = attendance::listed(&spec);
         let is_invited = |id| listed.as_ref().is_none_or(|ids| ids.binary_search(&id).is_ok());
         let sleepers = self.whereabouts()?.into_iter().filter(|&(id, _)| is_invited(id));
@@ -126,8 +130,9 @@ impl Hub {
         let mut session = self.open_session(spec, record)?;
         session.noted.model = in_model;
         info!(round = number, seats, values, staged, "round opened");
-        advice::crowding(self, &plan).inspect(|advice| warn!(round = number, "{advice}"));
-        for warning in advice::privacy(&session.record, &plan) {
+        warnings::crowding(self, &plan).inspect(|advice| warn!(round = number, "{advice}"));
+        for warning in advice::privacy(&plan, session.record.invited, session.record.follows_abort)
+        {
             warn!(round = number, "{warning}");
         }
         self.launch(session);

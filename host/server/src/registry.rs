@@ -7,6 +7,7 @@ use std::{
 };
 
 use hashbrown::HashTable;
+use ringsum_operator::api::check_name;
 use ringsum_service::members;
 
 use super::{
@@ -16,8 +17,6 @@ use super::{
 
 /// The most clients that a state directory remembers, revoked ones included.
 const MAX_MEMBERS: usize = 4_000_000;
-/// The most that are enrolled in one request.
-pub const MAX_AT_ONCE: usize = 1_000_000;
 
 /// The enrolled clients: in memory for look-up, and changed only once the database has changed.
 pub struct Registry {
@@ -233,11 +232,6 @@ fn lost(client: u64) -> Error {
     Error::Damaged(format!(
         "the database has lost client number {client}; restore it from a backup"
     ))
-}
-
-/// Accepts only names that are harmless as a file name, in a URL and in a log.
-pub fn check_name(name: &str) -> Result<(), Error> {
-    members::check_name(name).map_err(Error::Invalid)
 }
 
 #[cfg(test)]

@@ -24,10 +24,10 @@ use super::{
     detour::Detour,
     directory::fresh_secret,
     findings::Noted,
-    outcome::Lend,
     staging::{self, Files},
     store::{Record, Store},
 };
+use ringsum_operator::outcome::Lend;
 
 /// A number of journal entries.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, str::FromStr};
 
 use anyhow::{bail, ensure};
 use ringsum_aggregator::Phase;
-use ringsum_server::options::RoundOptions;
+use ringsum_operator::options::RoundOptions;
 
 /// The round to run, and how its clients behave. Clients are counted from 0.
 #[derive(Clone, Debug, Default)]

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::ensure;
 use ringsum_aggregator::{Plan, PlanError};
-use ringsum_server::{
+use ringsum_operator::{
     RoundRequest,
     noise::Privacy,
     planning::{Parameters, Planned},

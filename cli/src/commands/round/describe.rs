@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use ringsum_aggregator::Phase;
 
-use crate::server::{RoundStatus, TrusteeStatus};
+use crate::operator::{RoundStatus, TrusteeStatus};
 
 /// The most absent clients that are named, unless all are asked for.
 const NAMED: usize = 20;

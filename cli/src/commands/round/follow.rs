@@ -14,7 +14,7 @@ use ringsum_aggregator::Phase;
 use super::describe::{expected, time_left};
 use crate::commands::target::Target;
 use crate::files::{Output, write_atomically};
-use crate::server::{self, Remote, RemoteError, RoundStatus, follow::Sight};
+use crate::operator::{self, Remote, RemoteError, RoundStatus, follow::Sight};
 
 /// Prints a line on stderr, unless this command has printed it already.
 fn say(line: String) {
@@ -70,7 +70,7 @@ fn follow_then<T>(
         watch.show(&sight, "");
         ControlFlow::Continue(())
     };
-    server::follow::follow_then(&connect(target), round, show, fetch)?.context("interrupted")
+    operator::follow::follow_then(&connect(target), round, show, fetch)?.context("interrupted")
 }
 
 /// The way to the server, as the library takes it.

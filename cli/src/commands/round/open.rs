@@ -8,7 +8,7 @@ use super::training::{TrainingArgs, train};
 use crate::commands::options::RoundArgs;
 use crate::commands::target::Target;
 use crate::files::{Layout, Output, TensorInfo, Tensors};
-use crate::server::{DeadlineSeconds, RoundRequest, RoundStatus, training::Training};
+use crate::operator::{DeadlineSeconds, RoundRequest, RoundStatus, training::Training};
 
 const EXAMPLES: &str = "\
 Examples:

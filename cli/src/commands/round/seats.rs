@@ -2,7 +2,7 @@
 
 use anyhow::bail;
 
-use crate::server::{RoundRequest, StandingRole};
+use crate::operator::{RoundRequest, StandingRole};
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Who takes part", about = None, long_about = None)]

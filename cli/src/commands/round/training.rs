@@ -10,9 +10,9 @@ use serde::Serialize;
 use super::describe::{describe, metrics};
 use super::follow::{Watch, connect, warn};
 use crate::commands::target::Target;
-use crate::server::noise::Privacy;
-use crate::server::training::{Event, Training, TrainingError};
-use crate::server::{RoundRequest, RoundStatus};
+use crate::operator::noise::Privacy;
+use crate::operator::training::{Event, Training, TrainingError};
+use crate::operator::{RoundRequest, RoundStatus};
 use crate::update::setting;
 
 #[derive(Debug, clap::Args)]

@@ -7,7 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use ringsum::files::{Dtype, Format, Layout, TensorInfo, Tensors};
-use ringsum::server::new_credential;
+use ringsum::operator::credentials::new_credential;
 use ringsum_aggregator::Phase;
 use ringsum_client::channel::{self, Handshake};
 

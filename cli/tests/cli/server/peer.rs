@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::net::TcpStream;
 
 use ringsum::files::{Format, Tensors};
-use ringsum::server::{ClientStatus, DeadlineSeconds, RoundRequest};
+use ringsum::operator::{ClientStatus, DeadlineSeconds, RoundRequest};
 use ringsum_aggregator::Phase;
 use ringsum_client::channel::{self, Channel, Handshake, TAG_LEN};
 use ringsum_client::credential::Credential;

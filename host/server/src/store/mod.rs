@@ -15,23 +15,9 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::{Directory, Error, staging};
+use super::{Directory, Error, Member, staging};
 use database::Database;
 use rows::{Outcome, Series};
-
-/// A client that is or was enrolled.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Member {
-    /// Its name, unique among those not revoked.
-    pub name: String,
-    /// The public key of its credential.
-    #[serde(with = "hex")]
-    pub key: [u8; 32],
-    /// Whether its credential was withdrawn.
-    #[serde(default)]
-    pub revoked: bool,
-}
 
 /// What the server knows of a round beside its journal.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

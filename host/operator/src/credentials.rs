@@ -9,16 +9,22 @@ use std::{
 };
 
 use ringsum_client::credential::Credential;
-use ringsum_service::disk::{create_directory, sync_directory};
+use ringsum_service::{
+    disk::{create_directory, sync_directory},
+    secret,
+};
 
-use super::{Error, MAX_AT_ONCE, Member, check_name, directory::fresh_secret};
+use crate::{
+    api::{MAX_AT_ONCE, Member, check_name},
+    error::Error,
+};
 
 /// Past this many files, one sync of their file system is cheaper than one of each.
 const SYNCED_SINGLY: usize = if cfg!(target_os = "linux") { 64 } else { usize::MAX };
 
 /// Makes a credential for the server with this key, and the member to enroll for it.
 pub fn new_credential(name: &str, server_key: [u8; 32]) -> (Credential, Member) {
-    let credential = Credential::new(*fresh_secret(), server_key);
+    let credential = Credential::new(*secret::fresh(), server_key);
     let member = Member { name: name.to_owned(), key: credential.public_key(), revoked: false };
     (credential, member)
 }
@@ -48,12 +54,13 @@ pub fn credential_path(dir: &Path, name: &str) -> PathBuf {
 
 /// New files for their owner alone, which are deleted again unless they are kept.
 #[derive(Default)]
-pub(super) struct Batch {
+pub struct Batch {
     written: Vec<PathBuf>,
     directories: BTreeSet<PathBuf>,
 }
 
 impl Batch {
+    /// Writes a file that does not exist yet.
     pub fn write(&mut self, path: &Path, bytes: &[u8]) -> Result<(), Error> {
         let dir = path.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
         if self.directories.insert(dir.to_owned()) {
@@ -90,6 +97,7 @@ impl Batch {
             .try_for_each(|dir| sync(dir).map_err(|e| Error::io("write", dir, &e)))
     }
 
+    /// Keeps the files.
     pub fn keep(mut self) {
         self.written.clear();
     }

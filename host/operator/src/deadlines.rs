@@ -62,7 +62,7 @@ impl DeadlineSeconds {
     }
 
     /// Has the first phase wait for clients that are asleep, unless its deadline was given.
-    pub(super) fn wait_for_sleepers(&self, spec: &mut Spec, asleep_for: Duration) {
+    pub fn wait_for_sleepers(&self, spec: &mut Spec, asleep_for: Duration) {
         let (given, first) = match spec.plan.trustees() {
             0 => (self.join, &mut spec.deadlines.join),
             _ => (self.upload, &mut spec.deadlines.upload),

@@ -1,4 +1,4 @@
-//! Why the server refused or failed a request.
+//! Why a request was refused, or failed.
 
 use std::{io, path::Path};
 
@@ -27,7 +27,7 @@ pub enum Error {
 
 impl Error {
     /// Describes a failure to `verb` the file at `path`.
-    pub(crate) fn io(verb: &str, path: &Path, error: &io::Error) -> Self {
+    pub fn io(verb: &str, path: &Path, error: &io::Error) -> Self {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         let advice = match error.kind() {
             StorageFull | QuotaExceeded | FileTooLarge => {

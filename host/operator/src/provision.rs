@@ -12,9 +12,14 @@ use ringsum_client::trustee::Credential;
 use ringsum_service::{
     disk::{create_directory, replace},
     members::{self, Entry},
+    secret,
 };
 
-use super::{Error, check_name, credential_path, credentials::Batch, directory::fresh_secret};
+use crate::{
+    api::check_name,
+    credentials::{Batch, credential_path},
+    error::Error,
+};
 
 /// The list of names and public keys, beside the credentials.
 pub const MEMBERS: &str = "members.txt";
@@ -39,7 +44,7 @@ impl Pins {
             Some(multiplier @ 0.001..=1e6) => (multiplier * 1000.0 * (1.0 - 1e-15)).ceil() as u32,
             Some(_) => return Err(invalid("--min-noise is a multiplier from 0.001 to 1000000")),
         };
-        Credential::new(*fresh_secret(), self.server, &self.trustees, thousandths).ok_or_else(|| {
+        Credential::new(*secret::fresh(), self.server, &self.trustees, thousandths).ok_or_else(|| {
             invalid("a credential pins 1 to 4 trustees, whose keys differ from each other and from the server's")
         })
     }

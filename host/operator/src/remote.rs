@@ -10,8 +10,8 @@ use ureq::{
 use zeroize::Zeroizing;
 
 use super::{
-    Error, Member, RoundRequest, RoundStatus, check_model,
-    http::{About, ERROR_BOUND, Members, Names},
+    Error, RoundRequest, RoundStatus,
+    api::{About, ERROR_BOUND, Member, Members, Names, check_model},
 };
 use ringsum_tensors::files::Format;
 

@@ -1,0 +1,36 @@
+//! The operator's side of Ringsum: all that the command, Python and the server share, and that needs
+//! no server's state.
+//!
+//! | layer | modules | job |
+//! |---|---|---|
+//! | options | [`options`], [`noise`], `deadlines` | what an operator can ask of a round |
+//! | plans | [`planning`], `request` | from options and tensors to a round's parameters |
+//! | reports | `status`, [`outcome`], [`advice`], [`weakness`] | what the operator is told |
+//! | API | [`api`], `remote`, [`follow`], [`training`] | the HTTP API's bodies, its client, and loops over it |
+//! | credentials | [`credentials`], `provision` | making them, and saving them |
+//!
+//! This crate serves the `ringsum` command and the Python package, and is not a stable interface.
+
+pub mod advice;
+pub mod api;
+pub mod credentials;
+mod deadlines;
+mod error;
+pub mod follow;
+pub mod noise;
+pub mod options;
+pub mod outcome;
+pub mod planning;
+mod provision;
+mod remote;
+mod request;
+mod status;
+pub mod training;
+pub mod weakness;
+
+pub use deadlines::DeadlineSeconds;
+pub use error::Error;
+pub use provision::{MEMBERS, Pins, provision};
+pub use remote::{Remote, RemoteError};
+pub use request::{RoundRequest, StandingRole};
+pub use status::{ClientStatus, PHASES, RoundStatus, TrusteeStatus};
