@@ -187,6 +187,22 @@ def test_clipping_warns_at_the_callers_line():
     assert result.clipped == 1 and result.mean == pytest.approx([8 / 3, 1], abs=1e-5)
 
 
+@pytest.mark.parametrize("deltas", [False, True])
+@pytest.mark.parametrize("dtype", [np.float16, ml_dtypes.bfloat16])
+def test_a_change_that_the_models_type_rounds_away_is_told(dtype, deltas):
+    def simulate(value):
+        updates = [np.full(100, value, np.float32)] * 3
+        return ringsum.simulate(updates, model=np.ones(100, dtype), deltas=deltas)
+
+    with pytest.warns(
+        RingsumWarning, match="largest change is 3.0e-4; give it a wider"
+    ):
+        simulate(1.0003)
+    # Neither a tensor that is frozen nor one that learns gets a warning.
+    assert simulate(1.0).mean[0] == 1
+    assert simulate(1.1).mean[0] > 1.09
+
+
 GOOD = np.ones(3)
 
 

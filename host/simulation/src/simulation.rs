@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeMap,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use anyhow::ensure;
@@ -117,7 +118,9 @@ impl Simulation {
         let terms = round.terms(&planned, model.is_some())?;
 
         let (model, mut reviews) = (model.as_ref().map(Input::tensors), Vec::new());
+        let reference = model.filter(|_| terms.has_half_floats()).cloned().map(Arc::new);
         for input in &mut inputs {
+            input.update.reference.clone_from(&reference);
             reviews.extend(input.update.rehearse(&terms, model)?);
         }
         // From the last input back, so that a tie names the first.

@@ -41,6 +41,11 @@ impl Dtype {
         matches!(self, Self::F16 | Self::Bf16 | Self::F32 | Self::F64)
     }
 
+    /// Whether values are floats of 16 bits, which round a small change away.
+    pub fn is_half(self) -> bool {
+        matches!(self, Self::F16 | Self::Bf16)
+    }
+
     /// The value in `bytes`, which are [`width`](Self::width) long. Exact, save for integers
     /// beyond 2^53.
     #[inline]

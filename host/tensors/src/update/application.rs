@@ -64,6 +64,9 @@ pub struct Update {
     pub keep_result: bool,
     /// Whether to hold the update back once, so that a client with storage for pads precomputes.
     pub precompute: bool,
+    /// The round's model, if that is at hand and not fetched. The result is compared with it, to warn
+    /// of changes that its types round away.
+    pub reference: Option<Arc<Tensors>>,
     name: PathBuf,
     tensors: Option<Arc<Tensors>>,
     /// The clauses and the layout attachment, until [`Application::accept`] reads them.
@@ -84,6 +87,7 @@ impl Update {
             keep_model: false,
             keep_result: false,
             precompute: false,
+            reference: None,
             name: name.as_ref().into(),
             tensors: None,
             clauses: Clauses::default(),
@@ -352,7 +356,13 @@ impl Application for Update {
     fn sums(&mut self, _: &Announcement, total_weight: u64, start: usize, sums: &[i128]) {
         let Some(Ok(Accepted { terms, model, result, .. })) = &mut self.round else { return };
         if start == 0 && self.keep_result {
-            let model = terms.deltas.then(|| model.base(terms.layout())).transpose();
+            let model = if terms.deltas {
+                model.base(terms.layout()).map(Some)
+            } else if terms.has_half_floats() {
+                Ok(model.hold(terms.layout()).ok().flatten().or_else(|| self.reference.clone()))
+            } else {
+                Ok(None)
+            };
             *result =
                 Some(model.and_then(|model| Collector::new(terms.clone(), total_weight, model)));
         }

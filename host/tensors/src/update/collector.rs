@@ -27,14 +27,28 @@ const BATCH: usize = 1 << 16;
 /// Floats converted at a time.
 const RUN: usize = 512;
 
+/// A round's model, and where each of its tensors begins.
+struct Model {
+    tensors: Arc<Tensors>,
+    offsets: Vec<usize>,
+}
+
+impl Model {
+    fn tensor(&self, tensor: usize) -> Tensor<'_> {
+        self.tensors.at(tensor, self.offsets[tensor])
+    }
+}
+
 /// Takes a round's sums in order. Beside a model for differences, its memory does not grow with them.
 pub struct Collector {
     terms: Arc<Terms>,
     total_weight: u64,
     /// What sums are divided by: the total weight, or 1.
     divisor: u64,
-    /// What the means are added to, and where each of its tensors begins.
-    model: Option<(Arc<Tensors>, Vec<usize>)>,
+    /// What the means are added to in a round of differences, and otherwise compared with.
+    model: Option<Model>,
+    /// Without differences, the most that a mean of each tensor of 16-bit floats is off the model.
+    changes: Vec<f64>,
     survey: Survey,
     /// The type that each tensor is written in, and the most that this has moved a value.
     dtypes: Vec<Dtype>,
@@ -48,15 +62,15 @@ pub struct Collector {
 
 impl Collector {
     /// Begins the result of a round whose roster has this total weight. A round of differences needs
-    /// its model.
+    /// its model. Any other takes one to warn of changes that the model's types round away.
     pub fn new(
         terms: Arc<Terms>,
         total_weight: u64,
         model: Option<Arc<Tensors>>,
     ) -> Result<Self, Problem> {
-        let (description, model) = (&terms.description, model.filter(|_| terms.deltas));
-        let fits = |model: &Arc<Tensors>| model.layout().tensors() == terms.layout().tensors();
-        if terms.deltas && !model.as_ref().is_some_and(fits) {
+        let description = &terms.description;
+        let model = model.filter(|model| model.layout().tensors() == terms.layout().tensors());
+        if terms.deltas && model.is_none() {
             refuse!("the round averages differences from a model, which is missing");
         }
         if total_weight == 0 && !description.sum {
@@ -74,7 +88,8 @@ impl Collector {
         Ok(Self {
             total_weight,
             divisor: if description.sum { 1 } else { total_weight },
-            model: model.map(|model| (model, terms.layout().offsets())),
+            model: model.map(|tensors| Model { tensors, offsets: terms.layout().offsets() }),
+            changes: vec![0.0; terms.parts.len()],
             survey: Survey::new(terms.clone(), total_weight),
             dtypes: dtypes.collect(),
             rounding: vec![0.0; terms.parts.len()],
@@ -85,6 +100,18 @@ impl Collector {
             problem: None,
             terms,
         })
+    }
+
+    /// Writes the floats of this name in `dtype`, if that is wider. Call it before any sum is pushed.
+    pub fn widen_floats(&mut self, name: &str, dtype: Dtype) {
+        let tensors = self.terms.layout().tensors();
+        if let Ok(tensor) = tensors.binary_search_by(|info| info.name.as_str().cmp(name))
+            && tensors[tensor].dtype.is_float()
+            && dtype.is_float()
+            && dtype.width() > self.dtypes[tensor].width()
+        {
+            self.dtypes[tensor] = dtype;
+        }
     }
 
     /// Takes the next sums. A problem is kept for [`finish`](Self::finish).
@@ -126,13 +153,17 @@ impl Collector {
         self.floats.clear();
         self.floats.extend(sums.iter().map(|&sum| to_f64(sum) * scale));
         let mut added = 0.0;
-        if let Some(model) = base(&self.model, tensor) {
-            model.info.dtype.zip_floats(
-                model.bytes(range.clone()),
-                self.floats.iter_mut(),
-                |x, to| *to += x,
-            );
-            added = f64::EPSILON * model.info.dtype.peak(model.bytes(range.clone()));
+        if let Some(model) = self.model.as_ref().map(|model| model.tensor(tensor)) {
+            let (dtype, bytes) = (model.info.dtype, model.bytes(range.clone()));
+            if self.terms.deltas {
+                dtype.zip_floats(bytes, self.floats.iter_mut(), |x, to| *to += x);
+                added = f64::EPSILON * dtype.peak(bytes);
+            } else if dtype.is_half() {
+                let change = &mut self.changes[tensor];
+                dtype.zip_floats(bytes, self.floats.iter(), |x, mean| {
+                    *change = change.max((mean - x).abs());
+                });
+            }
         }
         loop {
             let dtype = self.dtypes[tensor];
@@ -155,7 +186,8 @@ impl Collector {
 
     fn push_integer(&mut self, tensor: usize, index: usize, sum: i128) -> Result<(), Problem> {
         let divisor = i128::from(self.divisor);
-        let model = base(&self.model, tensor);
+        let model = self.model.as_ref().filter(|_| self.terms.deltas);
+        let model = model.map(|model| model.tensor(tensor));
         let start =
             model.map_or(0, |model| model.info.dtype.integer(model.bytes(index..index + 1)));
         let (floor, rest) =
@@ -240,10 +272,11 @@ impl Collector {
             return Err(problem);
         }
         self.flush().map_err(spool_failed)?;
+        let lost = (0..self.dtypes.len()).filter_map(|tensor| self.lost_to_type(tensor)).collect();
+        self.warnings.extend(first_few(lost, "lose as much to their types"));
         let Self {
             terms, total_weight, divisor, survey, dtypes, rounding, data, mut warnings, ..
         } = self;
-        warnings.extend(lost_to_types(&terms, &dtypes, &rounding, survey.peaks(), divisor));
         let summary = survey.finish()?;
         let errors = terms.tensors().zip(rounding).map(|((info, part), rounding)| {
             let is_quantised = info.dtype.is_float() && info.values() > 0;
@@ -254,34 +287,38 @@ impl Collector {
         let layout = terms.layout().retyped(&dtypes);
         Ok(Aggregate { errors: errors.collect(), layout, data, total_weight, summary, warnings })
     }
-}
 
-/// The floats that their type rounds by more than the round's `--error`, or by much of their change.
-fn lost_to_types(
-    terms: &Terms,
-    dtypes: &[Dtype],
-    rounding: &[f64],
-    peaks: &[u128],
-    divisor: u64,
-) -> Vec<String> {
-    let floats = terms.tensors().enumerate().filter(|(_, (info, _))| info.dtype.is_float());
-    let lost = floats.filter_map(|(tensor, (info, part))| {
-        let (dtype, moved) = (dtypes[tensor], rounding[tensor]);
-        // Under CKKS, a sum up to half a unit is noise.
-        let is_change = terms.deltas && dtype.width() == 2 && peaks[tensor] as i128 > terms.encoding.unit() / 2;
-        let change = peaks[tensor] as f64 * part.encoding.step() / divisor as f64;
-        let measure = match terms.description.error {
-            Some(error) if moved > error => format!("above the --error of {error:e}"),
-            _ if is_change && 2.0 * moved >= change => format!("while its largest change is {change:.1e}"),
+    /// A warning if a tensor's type rounds its floats by more than the round's `--error`, or by much
+    /// of their change.
+    fn lost_to_type(&self, tensor: usize) -> Option<String> {
+        let info = &self.terms.layout().tensors()[tensor];
+        let (dtype, moved) = (self.dtypes[tensor], self.rounding[tensor]);
+        let measure = match (self.terms.description.error, self.largest_change(tensor)) {
+            _ if !info.dtype.is_float() => return None,
+            (Some(error), _) if moved > error => format!("above the --error of {error:e}"),
+            (_, Some(change)) if dtype.is_half() && 2.0 * moved >= change => {
+                format!("while its largest change is {change:.1e}")
+            }
             _ => return None,
         };
-        Some(format!("{info}: rounding to {dtype} moves it by up to {moved:.1e}, {measure}; give it a wider type"))
-    });
-    first_few(lost.collect(), "lose as much to their types")
-}
+        Some(format!(
+            "{info}: rounding to {dtype} moves it by up to {moved:.1e}, {measure}; give it a wider type"
+        ))
+    }
 
-fn base(model: &Option<(Arc<Tensors>, Vec<usize>)>, tensor: usize) -> Option<Tensor<'_>> {
-    model.as_ref().map(|(model, offsets)| model.at(tensor, offsets[tensor]))
+    /// The most that a tensor's floats differ from the model's, unless the round's own error explains it.
+    fn largest_change(&self, tensor: usize) -> Option<f64> {
+        let step = self.terms.parts[tensor].encoding.step();
+        let scale = step / self.divisor as f64;
+        // Under CKKS, a sum is off by up to half a unit.
+        let error = (self.terms.encoding.unit() / 2) as f64 * scale;
+        if self.terms.deltas {
+            Some(self.survey.peaks()[tensor] as f64 * scale).filter(|&change| change > error)
+        } else {
+            // A value that is sent back unchanged is still rounded to a step.
+            Some(self.changes[tensor]).filter(|&change| change > error + step)
+        }
+    }
 }
 
 /// The same as `as f64`, without a library call for the usual sizes.

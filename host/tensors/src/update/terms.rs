@@ -154,9 +154,13 @@ impl Terms {
     /// Whether the rounding to a tensor's type may deserve a warning, which only a
     /// [`Collector`](super::Collector) can give.
     pub fn types_matter(&self) -> bool {
-        let is_short = |info: &TensorInfo| info.dtype.is_float() && info.dtype.width() == 2;
-        self.description.error.is_some()
-            || (self.deltas && self.layout().tensors().iter().any(is_short))
+        self.description.error.is_some() || (self.deltas && self.has_half_floats())
+    }
+
+    /// Whether the result may round a change from the model away. A [`Collector`](super::Collector)
+    /// that has the model warns of it.
+    pub fn has_half_floats(&self) -> bool {
+        self.layout().tensors().iter().any(|info| info.dtype.is_half())
     }
 
     /// That integers come back as floats, or unchanged, if they do.
