@@ -23,6 +23,8 @@ _INTEGERS = {
 #: The core's name for each of NumPy's types.
 _TYPES = _FLOATS | _INTEGERS | {"bool": "bool"}
 _NUMPY_TYPES = {ours: theirs for theirs, ours in _TYPES.items()}
+#: Where a layout's metadata holds the labels of frames and series.
+_LABELS = "ringsum.labels"
 
 
 @dataclass(frozen=True)
@@ -32,17 +34,21 @@ class Form:
     #: `dict`, `list`, `tuple`, or None for one array.
     container: type | None
     is_torch: bool = False
+    #: The labels of its frames and series, as the core takes them.
+    labels: str | None = None
 
     @classmethod
-    def of(cls, update: Update) -> Self:
-        """Return the form of an update."""
-        arrays = _named(update).values()
+    def of(cls, update: Update, like: "Form | None" = None) -> Self:
+        """Return the form of an update, whose plain arrays have the labels of `like`."""
+        arrays = _named(update)
         container: type | None = None
         if isinstance(update, Mapping):
             container = dict
         elif _is_list_of_arrays(update):
             container = tuple if isinstance(update, tuple) else list
-        return cls(container, all(map(_is_torch, arrays)))
+        return cls(
+            container, all(map(_is_torch, arrays.values())), _labels(arrays, like)
+        )
 
     @classmethod
     def guess(cls, names: Sequence[str]) -> Self:
@@ -53,9 +59,9 @@ class Form:
         return cls(list if is_list else dict)
 
 
-def pack(update: Update, what: str) -> _native.Tensors:
-    """Copy an update, which messages call `what`."""
-    layout, values = _describe(update, what)
+def pack(update: Update, what: str, like: Form | None = None) -> _native.Tensors:
+    """Copy an update, which messages call `what`. Its plain arrays have the labels of `like`."""
+    layout, values = _describe(update, what, like)
     flat = [
         np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1)
         for array in values
@@ -81,7 +87,7 @@ def shapes(**sources: Any) -> dict[str, Any]:
 
 def unpack(tensors: _native.Tensors, form: Form | None = None) -> Update:
     """Copy tensors out, in a form that was kept or else in the one that their names suggest."""
-    text, values = tensors.unpack()
+    text, values = tensors.unpack(form.labels if form else None)
     listed = json.loads(text)["tensors"]
     form = form or Form.guess([info["name"] for info in listed])
     arrays = {
@@ -114,9 +120,28 @@ def _named(update: Update) -> Mapping[str, Any]:
     return {"": update}
 
 
-def _describe(update: Update, what: str) -> tuple[dict[str, Any], list[NDArray[Any]]]:
-    listed, values = [], []
-    for name, value in _named(update).items():
+def _labels(arrays: Mapping[str, Any], like: Form | None = None) -> str | None:
+    """Return the labels of each frame and series, and for other arrays those of `like`."""
+    labels = json.loads(like.labels) if like and like.labels else {}
+    if pandas := sys.modules.get("pandas"):
+        for name, value in arrays.items():
+            if isinstance(value, pandas.DataFrame | pandas.Series):
+                labels[name] = [_axis_labels(axis) for axis in value.axes]
+    return json.dumps(labels) if labels else None
+
+
+def _axis_labels(axis: Any) -> list[str] | None:
+    """Return the labels of an index, unless it only counts from 0."""
+    if axis.dtype.kind in "iu" and np.array_equal(axis, np.arange(len(axis))):
+        return None
+    return [str(label) for label in axis]
+
+
+def _describe(
+    update: Update, what: str, like: Form | None = None
+) -> tuple[dict[str, Any], list[NDArray[Any]]]:
+    arrays, listed, values = _named(update), [], []
+    for name, value in arrays.items():
         if not isinstance(name, str):
             raise TypeError(f"{what}: a tensor's name is a string, not {name!r}")
         place = f"{what}: tensor {name!r}" if name else what
@@ -128,7 +153,8 @@ def _describe(update: Update, what: str) -> tuple[dict[str, Any], list[NDArray[A
             )
         listed.append({"name": name, "dtype": _TYPES[dtype], "shape": array.shape})
         values.append(array)
-    return {"tensors": listed}, values
+    labels = _labels(arrays, like)
+    return {"tensors": listed, "metadata": {_LABELS: labels} if labels else {}}, values
 
 
 def _numpy(value: Any, place: str) -> tuple[NDArray[Any], str]:

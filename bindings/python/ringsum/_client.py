@@ -131,9 +131,11 @@ class Round:
             raise RuntimeError(f"round {self.number} has had its update, or was left")
         numbers = {name: float(value) for name, value in (metrics or {}).items()}
         weight = _options.whole(weight, "weight")
-        self._client._core.submit(_arrays.pack(update, "the update"), weight, numbers)
+        self._client._core.submit(
+            _arrays.pack(update, "the update", self._client._form), weight, numbers
+        )
         self._is_answered = True
-        report = self._client._finish(_arrays.Form.of(update))
+        report = self._client._finish(_arrays.Form.of(update, self._client._form))
         return None if report["mean"] is None else Result(**report)
 
     def _leave(self) -> None:

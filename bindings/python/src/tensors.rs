@@ -64,9 +64,21 @@ impl Tensors {
         Ok(Self { name, ..Self::of(files::Tensors::new(layout, data).map_err(invalid)?) })
     }
 
-    /// The layout as JSON, and each tensor's bytes in its order.
-    fn unpack<'py>(&self, py: Python<'py>) -> PyResult<(String, Vec<Bound<'py, PyByteArray>>)> {
-        let tensors = self.take_shared()?;
+    /// The layout as JSON, and each tensor's bytes in its order. Values come in the order of these
+    /// `labels`, if they are the tensors' own.
+    fn unpack<'py>(
+        &self,
+        py: Python<'py>,
+        labels: Option<String>,
+    ) -> PyResult<(String, Vec<Bound<'py, PyByteArray>>)> {
+        let mut tensors = self.take_shared()?;
+        if let Some(labels) = labels {
+            let wanted = tensors.layout().clone().with_labels(labels);
+            // Other labels are refused in the update that has them, where the round allows a refusal.
+            if tensors.layout().check_match(&wanted, "the caller's").is_ok() {
+                Arc::make_mut(&mut tensors).conform(&wanted, "the caller's").map_err(invalid)?;
+            }
+        }
         let values = tensors.in_order().map(|tensor| PyByteArray::new(py, tensor.data));
         Ok((json(tensors.layout()), values.collect()))
     }

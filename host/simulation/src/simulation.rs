@@ -216,6 +216,8 @@ fn shared_layout(inputs: &[Input], model: Option<&Input>) -> Result<Layout, File
             .map_err(|problem| problem.in_file(&input.name))?;
         if model.is_none() {
             shared.merge(layout);
+        } else {
+            shared.merge_labels(layout);
         }
     }
     Ok(shared)

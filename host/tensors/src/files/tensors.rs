@@ -1,6 +1,6 @@
 //! Tensors in memory.
 
-use super::layout::{Layout, TensorInfo};
+use super::layout::{Layout, Reordering, TensorInfo};
 use super::problem::{Problem, refuse, zeroed};
 
 /// Named tensors with their values.
@@ -137,7 +137,8 @@ impl Tensors {
         self.iter().try_for_each(|tensor| tensor.peak().map(drop))
     }
 
-    /// As [`Layout::check_match`], and then puts a table's columns and rows in `expected`'s order.
+    /// As [`Layout::check_match`], and then puts a table's columns and rows, and whatever else has
+    /// labels, in `expected`'s order.
     pub fn conform(&mut self, expected: &Layout, source: &str) -> Result<(), Problem> {
         self.layout.check_match(expected, source)?;
         let columns = self.layout.column_order(expected, source)?;
@@ -153,6 +154,22 @@ impl Tensors {
             }
         }
         self.layout.rename(expected, columns.is_some(), rows.is_some());
+        let reorderings = self.layout.label_orders(expected, source)?;
+        reorderings.iter().try_for_each(|reordering| self.reorder(reordering))?;
+        self.layout.reorder_labels(&reorderings)
+    }
+
+    fn reorder(&mut self, Reordering { tensor, axis, order }: &Reordering) -> Result<(), Problem> {
+        let info = &self.layout.tensors()[*tensor];
+        if info.values() == 0 {
+            return Ok(());
+        }
+        let data = &mut self.data[self.layout.offsets()[*tensor]..][..info.bytes()];
+        let mut before =
+            zeroed(info.shape[*axis..].iter().product::<usize>() * info.dtype.width())?;
+        for part in data.chunks_exact_mut(before.len()) {
+            permute(part, &mut before, order);
+        }
         Ok(())
     }
 

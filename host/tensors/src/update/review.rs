@@ -85,9 +85,21 @@ fn signed_bits(value: i128) -> u32 {
 impl Review {
     /// `update` matches the terms' layout, and `model` is given only if differences are sent.
     pub(super) fn new(terms: &Terms, update: &Tensors, model: Option<&Tensors>) -> Self {
-        if terms.noise {
-            return Self::bounded(terms, update, model);
+        let mut review = if terms.noise {
+            Self::bounded(terms, update, model)
+        } else {
+            Self::clipped_by_value(terms, update, model)
+        };
+        if let Some(info) = update.layout().unmatched_labels(terms.layout()) {
+            review.warn(format!(
+                "{info} has labels and the round has none, so it is averaged by position; open the \
+                 round with a model or an example that has them"
+            ));
         }
+        review
+    }
+
+    fn clipped_by_value(terms: &Terms, update: &Tensors, model: Option<&Tensors>) -> Self {
         let (mut clipped, mut widest) = (Vec::new(), None::<(u32, String)>);
         let (mut beyond, mut below) = (Vec::new(), Vec::new());
         let noun = if model.is_some() { "difference(s) from the model" } else { "value(s)" };

@@ -11,7 +11,7 @@ type Order = Option<Vec<usize>>;
 
 impl Layout {
     /// Refuses tensors that cannot be added to `expected`, which `source` names in the message.
-    /// Widths may differ, and so may the order and letter case of a table's columns and rows.
+    /// Widths may differ, and so may the order and letter case of a table's columns and rows, and of labels.
     pub fn check_match(&self, expected: &Layout, source: &str) -> Result<(), Problem> {
         self.check_names(expected, source)?;
         for (ours, theirs) in self.tensors.iter().zip(&expected.tensors) {
@@ -39,7 +39,8 @@ impl Layout {
             }
         }
         self.column_order(expected, source)?;
-        self.row_order(expected, source).map(drop)
+        self.row_order(expected, source)?;
+        self.label_orders(expected, source).map(drop)
     }
 
     fn check_names(&self, expected: &Layout, source: &str) -> Result<(), Problem> {
@@ -131,7 +132,8 @@ impl Layout {
             }
         } else if self.columns.is_some() && other.tensors[0].shape.len() < 2 {
             self.tensors[0].shape.clone_from(&other.tensors[0].shape);
-            (self.columns, self.form.rows) = (None, None);
+            self.columns = None;
+            self.form.rows = None;
         }
         if self.form.rows.is_none() && !self.header().is_empty() {
             self.form.rows.clone_from(&other.form.rows);
@@ -139,6 +141,7 @@ impl Layout {
         if self.form.metadata.is_empty() {
             self.form.metadata.clone_from(&other.form.metadata);
         }
+        self.merge_labels(other);
         self.form.masks.retain(|&mask| other.is_mask(mask));
         for (ours, theirs) in self.tensors.iter_mut().zip(&other.tensors) {
             if ours.name.is_empty() {
@@ -155,7 +158,7 @@ impl Layout {
 }
 
 /// A name without what may differ between files: letter case and blanks.
-fn key(name: &str) -> String {
+pub(super) fn key(name: &str) -> String {
     let words = name.split(|c: char| c.is_whitespace() || c.is_control());
     let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
     // Through upper case, so that "ß" meets "SS".
@@ -163,7 +166,7 @@ fn key(name: &str) -> String {
 }
 
 /// The place in `ours` of each of `theirs`, if both have the same keys, each once.
-fn permutation(ours: &[String], theirs: &[String]) -> Option<Vec<usize>> {
+pub(super) fn permutation(ours: &[String], theirs: &[String]) -> Option<Vec<usize>> {
     let sorted = |keys: &[String]| {
         let mut places: Vec<usize> = (0..keys.len()).collect();
         places.sort_by_key(|&place| &keys[place]);
