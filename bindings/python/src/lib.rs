@@ -29,7 +29,7 @@ mod _native {
         errors::RoundError,
         floors::Floors,
         operator::Operator,
-        relay::{Exchange, Relay, check_request, farewell},
+        relay::{Exchange, Relay, farewell, min_roster},
         server::Server,
         simulation::{plan, simulate},
         tensors::Tensors,

@@ -19,10 +19,10 @@ use crate::keywords::Keywords;
 use crate::tensors::Tensors;
 use crate::waiting::lock;
 
-/// Refuses keywords that no round has.
+/// The fewest nodes of a round with these keywords. Refuses keywords that no round has.
 #[pyfunction]
-pub fn check_request(keywords: &str) -> PyResult<()> {
-    Keywords::parse(keywords)?.request().map(drop)
+pub fn min_roster(keywords: &str) -> PyResult<u32> {
+    Ok(Keywords::parse(keywords)?.request()?.options.for_planner(0, 0).min_roster)
 }
 
 /// The parcel that has a node erase this round.
@@ -48,14 +48,8 @@ impl Relay {
         nodes: Vec<ClientId>,
         model: Option<Py<Tensors>>,
     ) -> PyResult<Self> {
-        let (request, seats) = (Keywords::parse(keywords)?.request()?, nodes.len() as u32);
-        let least = request.options.for_planner(seats, 0).min_roster;
-        if seats < least {
-            return Err(no_result(format!(
-                "a private round needs {least} nodes, and the strategy sampled {seats}; raise its \
-                 least numbers of nodes"
-            )));
-        }
+        let request = Keywords::parse(keywords)?.request()?;
+        let seats = nodes.len() as u32;
         let model = model.map(|model| model.get().take()).transpose()?;
         py.detach(|| {
             let model = model.map(|model| model.into_parts().1).unwrap_or_default();
@@ -106,14 +100,20 @@ impl Relay {
         clients.iter().filter(|node| node.on_roster).map(|node| node.client).collect()
     }
 
-    /// The mean, and a report.
-    fn result(&self, py: Python<'_>) -> PyResult<(Tensors, String)> {
+    /// The mean, and a report. Each of `wider` names a tensor, and a type that it has at least.
+    fn result(&self, py: Python<'_>, wider: Vec<(String, String)>) -> PyResult<(Tensors, String)> {
         let round = self.relay.round();
         if let Some(abort) = round.status().abort {
             return Err(no_result(format!("the round was aborted: {abort}")));
         }
         py.detach(|| {
-            let (mean, _) = outcome::collect(&(round, self.relay.staging())).map_err(no_result)?;
+            let source = (round, self.relay.staging());
+            let mut collector = outcome::collector(&source).map_err(no_result)?;
+            for (name, dtype) in wider {
+                collector
+                    .widen_floats(&name, serde_json::from_value(dtype.into()).map_err(invalid)?);
+            }
+            let mean = outcome::collect_with(&source, collector).map_err(no_result)?;
             let warnings = [&self.warnings[..], &mean.summary().warnings, mean.warnings()].concat();
             let report = json!({
                 "total_weight": mean.total_weight(),

@@ -10,6 +10,7 @@ import ringsum
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
+from flwr.clientapp.mod import fixedclipping_mod
 from flwr.common import ndarrays_to_parameters
 from flwr.common.serde import message_to_proto
 from flwr.server import strategy as legacy
@@ -329,9 +330,9 @@ def test_evaluation_can_stay_in_clear_if_both_sides_say_so():
     assert "loss" in result.evaluate_metrics_clientapp[1]
 
 
-def test_a_node_keeps_its_floors_and_can_clamp(caplog):
-    result = run(LocalGrid(client_app([RingsumMod(min_roster=5)]), NODES))
-    assert not result.arrays and "less privacy" in caplog.text
+def test_a_node_keeps_its_floors_and_can_clamp():
+    with pytest.raises(ringsum.RoundError, match="no round has trained.*less privacy"):
+        run(LocalGrid(client_app([RingsumMod(min_roster=5)]), NODES))
     result = run(LocalGrid(client_app([RingsumMod(clamp=True)]), NODES), max_weight=1)
     expected = np.mean([trained(MODEL, node)["bias"] for node in range(NODES)], 0)
     np.testing.assert_allclose(result.arrays["bias"].numpy(), expected, atol=5e-6)
@@ -372,13 +373,142 @@ def test_nodes_that_are_not_sampled_again_erase_their_round():
     assert all(not message.content["ringsum.note"] for message in last.values())
 
 
-def test_too_few_nodes_and_a_missing_mod_are_named(caplog):
-    assert not run(LocalGrid(client_app([ringsum_mod]), 2)).arrays
-    assert "needs 3 nodes, and the strategy sampled 2" in caplog.text
+@pytest.mark.parametrize(
+    ("strategy", "said"),
+    [
+        ({}, "no round has trained.*needs 3 nodes.* sampled 2.*min_train_nodes"),
+        ({"fraction_train": 0}, "no round has evaluated.*min_evaluate_nodes"),
+    ],
+)
+def test_a_run_with_too_few_nodes_raises_and_names_the_option(strategy, said):
+    with pytest.raises(ringsum.RoundError, match=said):
+        run(LocalGrid(client_app([ringsum_mod]), 2), 3, FedAvg(**strategy))
+
+
+def test_a_missing_mod_is_named():
     app = ClientApp()
     app.train()(lambda message, context: Message(RecordDict(), reply_to=message))
-    assert not run(LocalGrid(app, 3)).arrays
-    assert "has no ringsum_mod" in caplog.text
+    with pytest.raises(ringsum.RoundError, match="has no ringsum_mod"):
+        run(LocalGrid(app, 3))
+
+
+@pytest.mark.parametrize("least", [3, 5])
+def test_a_strategy_that_would_sample_two_nodes_samples_enough(least):
+    grid, asked = LocalGrid(client_app([ringsum_mod]), NODES), []
+    grid.tap = lambda message, reply: grid.exchanges == 1 and asked.append(message)
+    strategy = FedAvg(fraction_train=0.1, fraction_evaluate=0.1)
+    result = run(grid, 2, strategy, min_roster=least)
+    assert len(asked) == least
+    assert list(result.train_metrics_clientapp) == [1, 2]
+    assert list(result.evaluate_metrics_clientapp) == [1, 2]
+
+
+def test_a_run_goes_on_if_its_third_node_comes_late():
+    grid = LocalGrid(client_app([ringsum_mod]), NODES)
+    looks = iter([2, 2])
+    grid.get_node_ids = lambda: list(grid.contexts)[: next(looks, NODES)]
+    result = run(grid, 2, FedAvg(fraction_train=0.1, fraction_evaluate=0))
+    assert list(result.train_metrics_clientapp) == [2]
+
+
+def stepping_app(mods, step):
+    """An app whose update is `step(node, model)`, with equal weights."""
+    app = ClientApp(mods=mods)
+
+    @app.train()
+    def train(message, context):
+        node = context.node_config["partition-id"]
+        update = record(step(node, arrays(message.content["arrays"])))
+        content = {"arrays": update, "metrics": MetricRecord({"num-examples": 1})}
+        return Message(RecordDict(content), reply_to=message)
+
+    return app
+
+
+@pytest.mark.parametrize("deltas", [False, True])
+@pytest.mark.parametrize(
+    ("first", "replies"), [("f2", "f4"), ("f2", "f8"), ("f4", "f8"), ("f2", "f2")]
+)
+def test_a_mean_has_the_type_of_wider_replies_as_in_clear(first, replies, deltas):
+    def step(node, model):
+        return {"w": model["w"].astype(replies) + 3e-4, "kept": model["kept"]}
+
+    def final(strategy, mods):
+        model = record({"w": np.ones(2, first), "kept": np.ones(2, first)})
+        return arrays(
+            strategy.start(LocalGrid(stepping_app(mods, step), 4), model).arrays
+        )
+
+    plain = final(FedAvg(fraction_evaluate=0), [])
+    strategy = RingsumStrategy(FedAvg(fraction_evaluate=0), deltas=deltas)
+    for name, array in final(strategy, [ringsum_mod]).items():
+        assert array.dtype == plain[name].dtype
+        np.testing.assert_allclose(array, plain[name], rtol=0, atol=1e-5)
+
+
+class Passing(strategies.Strategy):
+    """A wrapper of the app's own."""
+
+    def __init__(self, inner):
+        self.inner = inner
+
+    def summary(self):
+        self.inner.summary()
+
+    def configure_train(self, *args):
+        return self.inner.configure_train(*args)
+
+    def aggregate_train(self, *args):
+        return self.inner.aggregate_train(*args)
+
+    def configure_evaluate(self, *args):
+        return self.inner.configure_evaluate(*args)
+
+    def aggregate_evaluate(self, *args):
+        return self.inner.aggregate_evaluate(*args)
+
+
+@pytest.mark.parametrize("between", [lambda inner: inner, Passing])
+@pytest.mark.parametrize("side", ["ServerSide", "ClientSide"])
+@pytest.mark.parametrize(
+    ("clipping", "arguments"),
+    [("Fixed", (1.0, 0.1, NODES)), ("Adaptive", (0.1, NODES))],
+)
+def test_a_wrapper_for_differential_privacy_is_refused_outside(
+    between, side, clipping, arguments
+):
+    wrapper = getattr(strategies, f"DifferentialPrivacy{side}{clipping}Clipping")
+    strategy = wrapper(between(RingsumStrategy(FedAvg())), *arguments)
+    grid = LocalGrid(client_app([ringsum_mod]), NODES)
+    with pytest.raises(ValueError, match="RingsumStrategy goes outermost"):
+        strategy.start(grid, record(MODEL))
+    assert grid.exchanges == 0
+
+
+def test_a_wrapper_of_ones_own_works_outside_with_a_warning(caplog):
+    strategy = Passing(RingsumStrategy(FedAvg(fraction_evaluate=0)))
+    grid = LocalGrid(client_app([ringsum_mod]), NODES)
+    assert_mean_of(strategy.start(grid, record(MODEL), num_rounds=1), range(NODES))
+    assert "Passing gets no replies" in caplog.text
+
+
+@pytest.mark.parametrize("lost", [None, 0])
+def test_clipping_on_the_nodes_works_inside_and_misses_a_lost_node(lost):
+    def step(node, model):
+        assert node != lost, "out of memory"
+        return {"w": model["w"] + 1}
+
+    grid = LocalGrid(stepping_app([ringsum_mod, fixedclipping_mod], step), 4)
+    wrapper = strategies.DifferentialPrivacyClientSideFixedClipping(
+        FedAvg(fraction_evaluate=0), 0.0, 0.1, 4
+    )
+    result = RingsumStrategy(wrapper).start(grid, record({"w": np.zeros(4)}), 1)
+    if lost is None:
+        assert np.linalg.norm(result.arrays["w"].numpy()) == pytest.approx(
+            0.1, abs=1e-4
+        )
+    else:
+        assert not result.arrays, "the noise would be too small for three nodes"
 
 
 class OwnMedian(strategies.FedMedian):
@@ -483,6 +613,45 @@ def test_the_legacy_workflow_matches_flowers_own_and_shows_nothing():
     for name in ("loss", "count"):
         fits = (history.metrics_distributed_fit[name] for history in (ours, theirs))
         np.testing.assert_allclose(*fits, atol=1e-6)
+
+
+def legacy_grid(nodes):
+    def client_fn(context):
+        return LegacyClient(context.node_config["partition-id"]).to_client()
+
+    return LocalGrid(ClientApp(client_fn, [ringsum_mod]), nodes)
+
+
+def legacy_strategy(**options):
+    return legacy.FedAvg(
+        initial_parameters=ndarrays_to_parameters(list(MODEL.values())),
+        on_fit_config_fn=lambda number: {"scale": number},
+        inplace=False,
+        **options,
+    )
+
+
+def test_the_legacy_workflow_samples_enough_or_raises():
+    strategy = legacy_strategy(fraction_fit=0.1, fraction_evaluate=0.1)
+    history = legacy_grid(NODES).run_legacy(strategy, RingsumWorkflow(), 2).history
+    assert len(history.losses_distributed) == 2
+    with pytest.raises(
+        ringsum.RoundError, match="no round has trained.*min_fit_clients"
+    ):
+        legacy_grid(2).run_legacy(legacy_strategy(), RingsumWorkflow(), 2)
+
+
+def test_the_legacy_workflow_refuses_clipping_on_the_server_at_any_depth():
+    inner, wrapped = (
+        legacy.DifferentialPrivacyServerSideFixedClipping(legacy_strategy(), 1, 1, 3)
+        for _ in range(2)
+    )
+    outer = legacy.DifferentialPrivacyClientSideFixedClipping(wrapped, 1, 1, 3)
+    for strategy in (inner, outer):
+        grid = legacy_grid(3)
+        with pytest.raises(ValueError, match="clips each update on the server"):
+            grid.run_legacy(strategy, RingsumWorkflow())
+        assert grid.exchanges == 0
 
 
 @pytest.mark.parametrize("is_private", [True, False])

@@ -56,6 +56,13 @@ pub fn terms(spec: &aggregator::Spec) -> Result<Terms, Problem> {
 
 /// A round's result, and the most that any of its values is off.
 pub fn collect(round: &impl Lend) -> Result<(Aggregate, f64), Error> {
+    let aggregate = collect_with(round, collector(round)?)?;
+    let error_bound = round.lend(|round, _| Ok(aggregate.error_bound(round.plan())))?;
+    Ok((aggregate, error_bound))
+}
+
+/// What takes a round's sums.
+pub fn collector(round: &impl Lend) -> Result<Collector, Error> {
     let (terms, total_weight) = open(round)?;
     let model = terms.deltas().then(|| {
         let mut data =
@@ -63,12 +70,13 @@ pub fn collect(round: &impl Lend) -> Result<(Aggregate, f64), Error> {
         round.lend(|round, staging| round.read_model(staging, &mut data))?;
         Tensors::new(terms.layout().clone(), data).map(Arc::new).map_err(conflict)
     });
-    let mut collector =
-        Collector::new(terms, total_weight, model.transpose()?).map_err(conflict)?;
+    Collector::new(terms, total_weight, model.transpose()?).map_err(conflict)
+}
+
+/// A round's result, as its [`collector`] makes it.
+pub fn collect_with(round: &impl Lend, mut collector: Collector) -> Result<Aggregate, Error> {
     read(round, |sums| collector.push(sums))?;
-    let aggregate = collector.finish().map_err(conflict)?;
-    let error_bound = round.lend(|round, _| Ok(aggregate.error_bound(round.plan())))?;
-    Ok((aggregate, error_bound))
+    collector.finish().map_err(conflict)
 }
 
 /// What the operator should know of a round's result, without the result.

@@ -6,6 +6,7 @@ from typing import Any
 from flwr.app import Message, MessageType
 from flwr.serverapp import Grid
 
+from . import _suitability
 from ._rounds import Rounds, kind
 
 
@@ -13,9 +14,17 @@ class PrivateGrid(Grid):
     """A grid for a strategy to use in place of Flower's."""
 
     def __init__(
-        self, grid: Grid, rounds: Rounds, weighted_by: str, private_evaluation: bool
+        self,
+        grid: Grid,
+        strategy: object,
+        rounds: Rounds,
+        weighted_by: str,
+        private_evaluation: bool,
     ) -> None:
-        self._grid, self._rounds, self._weighted_by = grid, rounds, weighted_by
+        self._grid = grid
+        self._strategy = strategy
+        self._rounds = rounds
+        self._weighted_by = weighted_by
         self._private = {MessageType.TRAIN}
         if private_evaluation:
             self._private.add(MessageType.EVALUATE)
@@ -47,7 +56,10 @@ class PrivateGrid(Grid):
         return self._grid.pull_messages(message_ids)
 
     def get_node_ids(self) -> Iterable[int]:
-        return self._grid.get_node_ids()
+        """Return the connected nodes, and see that the strategy samples enough of them."""
+        nodes = list(self._grid.get_node_ids())
+        _suitability.sample_enough(self._strategy, self._rounds.min_nodes, len(nodes))
+        return nodes
 
     def get_nodes(self) -> Any:
         return self._grid.get_nodes()

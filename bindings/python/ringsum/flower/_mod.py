@@ -16,6 +16,8 @@ from . import _records
 
 logger = logging.getLogger("flwr")
 _App = Callable[[Message, Context], Message]
+#: The bytes of each float that has a wider one.
+_NARROW_FLOATS = {"f16": 2, "bf16": 2, "f32": 4}
 
 
 class RingsumMod:
@@ -57,25 +59,31 @@ class RingsumMod:
                 )
             return call_next(message, context)
 
-        content, parcel, note = _records.disclose(message.content)
-        exchange = _native.Exchange(self._state_file(context), parcel, self._floors)
-        outline = ""
+        asked = _records.disclose(message.content)
+        exchange = _native.Exchange(
+            self._state_file(context), asked.parcel, self._floors
+        )
+        note = None
         try:
             if exchange.play():
                 try:
                     own = copy.copy(message)
-                    own.content = RecordDict(dict(content))
-                    outline = _upload(exchange, content, call_next(own, context), note)
-                except Exception:
+                    own.content = RecordDict(dict(asked.content))
+                    note = _upload(exchange, asked, call_next(own, context))
+                except (Exception, SystemExit):
                     # Its words may hold the node's data, so they stay on the node.
                     logger.exception("Ringsum: this node has no update for the round")
+                if note is None:
+                    # Outside the handler, or an error here would carry those words with it.
                     exchange.withdraw()
         finally:
             parcel, left = exchange.finish()
         if left:
             logger.warning("Ringsum: this node left the round: %s", left)
-        reply = _records.enclose(RecordDict(), parcel, {"outline": outline})
-        return Message(reply, reply_to=message)
+        # A node that has left has no say in the outline.
+        if left or note is None:
+            note = {"outline": ""}
+        return Message(_records.enclose(RecordDict(), parcel, note), reply_to=message)
 
     def _state_file(self, context: Context) -> Path:
         """`Context.state` is saved only after the reply has left, which is too late."""
@@ -86,13 +94,13 @@ class RingsumMod:
 
 
 def _upload(
-    exchange: _native.Exchange, asked: RecordDict, reply: Message, note: dict[str, str]
-) -> str:
-    """Encrypt an app's reply, and return its outline."""
+    exchange: _native.Exchange, asked: _records.Disclosed, reply: Message
+) -> dict[str, str]:
+    """Encrypt an app's reply, and return the note that goes with it in clear."""
     if reply.has_error():
         raise RuntimeError(f"the app failed: {reply.error.reason}")
-    has_arrays = note["averages"] == "arrays"
-    parts = _records.take_apart(reply.content, note["weighted-by"], has_arrays)
+    has_arrays = asked.note["averages"] == "arrays"
+    parts = _records.take_apart(reply.content, asked.note["weighted-by"], has_arrays)
     terms = json.loads(exchange.terms())
     if len(parts.numbers) > len(terms["metrics"]):
         raise ValueError(
@@ -100,10 +108,11 @@ def _upload(
             f"{len(terms['metrics'])}; raise max_metrics on the server"
         )
     # A strategy's arithmetic turns counters into floats, and an app may hand them back so.
-    integers = {t["name"] for t in terms["layout"]["tensors"] if "f" not in t["dtype"]}
+    dtypes = {tensor["name"]: tensor["dtype"] for tensor in terms["layout"]["tensors"]}
+    integers = {name for name, dtype in dtypes.items() if "f" not in dtype}
     counters = {
         name: np.dtype(np.int64)
-        for record in asked.array_records.values()
+        for record in asked.content.array_records.values()
         for name in integers & record.keys() & parts.arrays.keys()
         if record[name].numpy().dtype.kind == "f"
         and np.all(abs(parts.arrays[name]) < 2.0**63)
@@ -117,8 +126,16 @@ def _upload(
         warnings.append(f"{withheld} cannot be averaged, and stays on this node")
     for warning in warnings:
         logger.warning("Ringsum: %s", warning)
-    # With a weight of 0 the node has left the round, and has no say in the outline.
-    return parts.outline if parts.weight else ""
+    note = {"outline": parts.outline}
+    # In clear a mean has the replies' types. In the model's it could round every change away.
+    wider = {
+        name: f"f{8 * array.itemsize}"
+        for name, array in parts.arrays.items()
+        if array.itemsize > _NARROW_FLOATS.get(dtypes.get(name, ""), array.itemsize)
+    }
+    if wider:
+        note["wider"] = json.dumps(wider)
+    return note
 
 
 #: The mod with the default settings.

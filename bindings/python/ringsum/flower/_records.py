@@ -35,11 +35,22 @@ def enclose(content: RecordDict, parcel: bytes, note: Mapping[str, str]) -> Reco
     return enclosed
 
 
-def disclose(content: RecordDict) -> tuple[RecordDict, bytes, dict[str, str]]:
+@dataclass
+class Disclosed:
+    """What `enclose` was given."""
+
+    content: RecordDict
+    parcel: bytes
+    note: dict[str, str]
+
+
+def disclose(content: RecordDict) -> Disclosed:
     """Return what `enclose` was given."""
     own = {key: record for key, record in content.items() if key not in (PARCEL, NOTE)}
     note = {key: str(value) for key, value in content.config_records[NOTE].items()}
-    return RecordDict(own), content.array_records[PARCEL]["frames"].data, note
+    return Disclosed(
+        RecordDict(own), content.array_records[PARCEL]["frames"].data, note
+    )
 
 
 def arrays_in(content: RecordDict, what: str) -> Arrays:

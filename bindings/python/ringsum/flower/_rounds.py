@@ -6,7 +6,8 @@ import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,11 @@ _REFUSED = {
 _OF_ARRAYS = ("deltas", "clip", "error", "like")
 #: The longest wait for nodes to say that they have erased the last round.
 _FAREWELL_SECONDS = 30.0
+#: The options of `FedAvg` that set the fewest nodes for each type of message.
+_SAMPLE_OPTIONS = {
+    MessageType.TRAIN: "min_train_nodes (min_fit_clients in the legacy API)",
+    MessageType.EVALUATE: "min_evaluate_nodes (min_evaluate_clients in the legacy API)",
+}
 
 _NO_RERUN = (
     "Its sum may have been open to the server, and a second sum of the same updates less one "
@@ -54,6 +60,31 @@ def _next_number() -> int:
     with _numbering:
         _last_number = max(_last_number + 1, time.time_ns() // 1_000_000)
         return _last_number
+
+
+@dataclass
+class _Heard:
+    """What the nodes of a round have said in clear."""
+
+    #: The outline that most replies have.
+    outline: str = ""
+    #: Why each lost node was lost.
+    errors: dict[int, str] = field(default_factory=dict)
+    #: For each node, the arrays whose floats are wider than the round's, with their types.
+    wider: dict[int, dict[str, str]] = field(default_factory=dict)
+
+    def take(self, node: int, note: Mapping[str, str]) -> None:
+        """Take a node's note, or raise `ValueError` if the node cannot be counted."""
+        # A metric that only this node has would show in the sum by itself.
+        if (outline := note.get("outline", "")) not in ("", self.outline):
+            raise ValueError(f"its reply has {outline}, and most have {self.outline}")
+        if "wider" in note:
+            wider = json.loads(note["wider"])
+            if not isinstance(wider, dict) or not all(
+                dtype in ("f32", "f64") for dtype in wider.values()
+            ):
+                raise ValueError("its note on the types of its arrays cannot be read")
+            self.wider[node] = wider
 
 
 class Rounds:
@@ -76,7 +107,9 @@ class Rounds:
                 "deltas are from the arrays that nodes are sent; leave out like"
             )
         self._training_is_random = self._options.pop("training_is_random", False)
-        _native.check_request(self._request(_records.NO_ARRAYS, self._options))
+        request = self._request(_records.NO_ARRAYS, self._options)
+        #: The fewest nodes of a round.
+        self.min_nodes = _native.min_roster(request)
         #: Each array's type when it was first seen.
         self._types: dict[str, np.dtype[Any]] = {}
         #: The nodes that may still hold a round: its number, and a message to them.
@@ -84,6 +117,23 @@ class Rounds:
         self._silent: set[int] = set()
         #: The roster that has evaluated each model.
         self._evaluated: dict[bytes, set[int]] = {}
+        #: The types of message that have had a result in this run, and each type's last failure.
+        self._succeeded: set[str] = set()
+        self._failed: dict[str, str] = {}
+
+    def begin_run(self) -> None:
+        """Forget how the rounds of an earlier run went."""
+        self._succeeded.clear()
+        self._failed.clear()
+
+    def check_run(self) -> None:
+        """Raise if no round has trained, or in a run without training, if none has evaluated."""
+        trains = MessageType.TRAIN in self._succeeded | self._failed.keys()
+        purpose = MessageType.TRAIN if trains else MessageType.EVALUATE
+        if purpose in self._failed and purpose not in self._succeeded:
+            raise _native.RoundError(
+                f"no round has {purpose.removesuffix('e')}ed; in the last, {self._failed[purpose]}"
+            )
 
     def _request(self, arrays: _records.Arrays, options: Mapping[str, Any]) -> str:
         layout = _arrays.layout(arrays, "the model")
@@ -100,26 +150,41 @@ class Rounds:
         asks = {message.metadata.dst_node_id: message for message in messages}
         if len(asks) < len(messages):
             raise ValueError("a private round has one message for each node")
-        trains, options = kind(messages[0]) == MessageType.TRAIN, self._options
-        invited, relay, subject = asks, None, b""
+        purpose = kind(messages[0])
+        trains = purpose == MessageType.TRAIN
+        options = self._options
+        invited = asks
+        relay = None
+        subject = b""
+        heard = _Heard()
         try:
+            if len(asks) < self.min_nodes:
+                raise _native.RoundError(
+                    f"a private round needs {self.min_nodes} nodes, and the strategy sampled "
+                    f"{len(asks)}; connect more, or raise its {_SAMPLE_OPTIONS[purpose]}"
+                )
             if not trains:
                 subject = _subject(messages[0])
                 invited, options = self._for_evaluation(
                     asks, self._evaluated.get(subject)
                 )
             relay, note = self._open(invited, options, weighted_by)
-            outline, errors = self._exchange_all(grid, relay, invited, note, timeout)
+            heard = self._exchange_all(grid, relay, invited, note, timeout)
             roster = relay.roster()
             if roster and not trains:
                 self._evaluated[subject] = set(roster)
-            tensors, text = relay.result()
+            wider = [heard.wider.get(node, {}).items() for node in roster]
+            tensors, text = relay.result(list(set().union(*wider)))
         except _native.RoundError as error:
             if trains and relay and relay.roster() and not self._training_is_random:
                 raise _native.RoundError(f"{error}. {_NO_RERUN}") from None
             logger.warning("Ringsum: %s", error)
+            self._failed[purpose] = str(error)
+            for why, count in Counter(heard.errors.values()).most_common(1):
+                self._failed[purpose] += f". {count} of its nodes were lost so: {why}"
             return [_failure(ask, str(error)) for ask in messages]
 
+        self._succeeded.add(purpose)
         report = json.loads(text)
         for warning in report["warnings"]:
             logger.warning("Ringsum: %s", warning)
@@ -130,10 +195,10 @@ class Rounds:
         replies = []
         for index, node in enumerate(roster):
             weight = share + (index < extra)
-            content = _records.put_together(outline, arrays, weight, numbers)
+            content = _records.put_together(heard.outline, arrays, weight, numbers)
             replies.append(Message(content, reply_to=asks.pop(node)))
         return replies + [
-            _failure(ask, errors.get(node, "it was not in the round"))
+            _failure(ask, heard.errors.get(node, "it was not in the round"))
             for node, ask in asks.items()
         ]
 
@@ -179,57 +244,49 @@ class Rounds:
         asks: Mapping[int, Message],
         note: dict[str, str],
         timeout: float | None,
-    ) -> tuple[str, dict[int, str]]:
-        """Run a round to its end. Return the replies' outline, and why each lost node was lost."""
-        outline, errors = "", {}
+    ) -> _Heard:
+        """Run a round to its end."""
+        heard = _Heard()
         # Nodes of the last round erase it when they join this one, or else are told to.
         farewells = self._farewells(self._holding.keys() - asks.keys() - self._silent)
         self._holding |= {node: (relay.number, ask) for node, ask in asks.items()}
         while owing := set(relay.owing()):
-            phase, messages = relay.phase, farewells
+            is_upload = relay.phase == "upload"
+            messages = list(farewells)
+            farewells.clear()
             for node in sorted(owing):
-                content = asks[node].content if phase == "upload" else RecordDict()
+                content = asks[node].content if is_upload else RecordDict()
                 content = _records.enclose(content, relay.parcel(node), note)
                 messages.append(_like(asks[node], content))
             replies = grid.send_and_receive(messages, timeout=self._timeout or timeout)
-            self._silent |= owing
-            parcels, farewells = {}, []
-            sent = {m.metadata.message_id: m.metadata.dst_node_id for m in messages}
-            for reply in replies:
-                node = reply.metadata.src_node_id
-                if reply.has_error() and node not in asks:
-                    # The SuperLink answers for a node that it has given up on.
-                    node = sent.get(reply.metadata.reply_to_message_id, node)
+            answers = {}
+            for node, reply in _by_node(replies, messages, asks).items():
                 if node not in owing:
                     continue
                 elif reply.has_error():
-                    errors[node] = f"Flower reports: {reply.error.reason}"
+                    heard.errors[node] = f"Flower reports: {reply.error.reason}"
                 elif _records.PARCEL not in reply.content:
-                    errors[node] = "its ClientApp has no ringsum_mod"
+                    heard.errors[node] = "its ClientApp has no ringsum_mod"
                 else:
-                    self._silent.discard(node)
-                    _, parcel, their_note = _records.disclose(reply.content)
-                    parcels[node] = parcel, their_note.get("outline", "")
-            if phase == "upload":
-                outlines = Counter(theirs for _, theirs in parcels.values() if theirs)
-                outline = max(outlines, key=outlines.__getitem__, default="")
-            for node, (parcel, theirs) in parcels.items():
+                    answers[node] = _records.disclose(reply.content)
+            self._silent = (self._silent | owing) - answers.keys()
+            if is_upload:
+                outlines = Counter(a.note.get("outline", "") for a in answers.values())
+                del outlines[""]
+                heard.outline = max(outlines, key=outlines.__getitem__, default="")
+            for node, answer in answers.items():
                 try:
-                    # A metric that only this node has would show in the sum by itself.
-                    if theirs not in ("", outline):
-                        raise ValueError(
-                            f"its reply has {theirs}, and most have {outline}"
-                        )
-                    relay.take(node, parcel)
+                    heard.take(node, answer.note)
+                    relay.take(node, answer.parcel)
                 except ValueError as error:
-                    errors[node] = str(error)
+                    heard.errors[node] = str(error)
             relay.advance()
-        errors = relay.losses() | errors
+        heard.errors = relay.losses() | heard.errors
         for node in self._silent & asks.keys():
-            errors.setdefault(node, "it did not answer in time")
-        for node, why in errors.items():
+            heard.errors.setdefault(node, "it did not answer in time")
+        for node, why in heard.errors.items():
             logger.warning("Ringsum: node %d was lost: %s", node, why)
-        return outline, errors
+        return heard
 
     def _farewells(self, nodes: Iterable[int]) -> list[Message]:
         return [
@@ -247,6 +304,21 @@ class Rounds:
 def kind(message: Message) -> str:
     """Return a message's type, without its action."""
     return message.metadata.message_type.partition(".")[0]
+
+
+def _by_node(
+    replies: Iterable[Message], sent: list[Message], nodes: Container[int]
+) -> dict[int, Message]:
+    """Return each reply by the node that it is from, or about."""
+    targets = {m.metadata.message_id: m.metadata.dst_node_id for m in sent}
+    found = {}
+    for reply in replies:
+        node = reply.metadata.src_node_id
+        if reply.has_error() and node not in nodes:
+            # The SuperLink answers for a node that it has given up on.
+            node = targets.get(reply.metadata.reply_to_message_id, node)
+        found[node] = reply
+    return found
 
 
 def _subject(message: Message) -> bytes:

@@ -17,7 +17,7 @@ _TIMEOUT = 3600.0
 
 
 class RingsumStrategy(Strategy):
-    """Runs a strategy on private means. Its nodes need `ringsum_mod`.
+    """Runs a strategy on private means. It goes outermost, and its nodes need `ringsum_mod`.
 
     The strategy gets one reply for each node that was counted, with the mean of the arrays, the
     mean of each metric, and an equal share of the total weight.
@@ -58,14 +58,22 @@ class RingsumStrategy(Strategy):
     def _private(self, grid: Grid) -> PrivateGrid:
         innermost = _suitability.layers(self.strategy)[-1]
         weighted_by = getattr(innermost, "weighted_by_key", "num-examples")
-        return PrivateGrid(grid, self._rounds, weighted_by, self._private_evaluation)
+        return PrivateGrid(
+            grid, self.strategy, self._rounds, weighted_by, self._private_evaluation
+        )
 
     def start(self, grid: Grid, *args: Any, **kwargs: Any) -> Result:
-        """Run the strategy's own `start`, with its arguments."""
+        """Run the strategy's own `start`, with its arguments.
+
+        Raises `RoundError` if no round had a result.
+        """
+        self._rounds.begin_run()
         try:
-            return self.strategy.start(self._private(grid), *args, **kwargs)
+            result = self.strategy.start(self._private(grid), *args, **kwargs)
         finally:
             self.close(grid)
+        self._rounds.check_run()
+        return result
 
     def close(self, grid: Grid) -> None:
         """Have the nodes erase the last round. Only a loop of your own needs to call it."""
@@ -82,7 +90,9 @@ class RingsumStrategy(Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Return no messages: `aggregate_train` runs the whole round."""
-        messages = self.strategy.configure_train(server_round, arrays, config, grid)
+        _suitability.check_outermost(self)
+        private = self._private(grid)
+        messages = self.strategy.configure_train(server_round, arrays, config, private)
         self._configured = grid, list(messages)
         return []
 
@@ -96,7 +106,10 @@ class RingsumStrategy(Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Return no messages: `aggregate_evaluate` runs the whole round."""
-        messages = self.strategy.configure_evaluate(server_round, arrays, config, grid)
+        private = self._private(grid)
+        messages = self.strategy.configure_evaluate(
+            server_round, arrays, config, private
+        )
         self._configured = grid, list(messages)
         return []
 
@@ -109,5 +122,6 @@ class RingsumStrategy(Strategy):
     def _replies(self) -> Iterable[Message]:
         if self._configured is None:
             raise RuntimeError("a round is configured first, and aggregated once")
-        (grid, messages), self._configured = self._configured, None
+        grid, messages = self._configured
+        self._configured = None
         return self._private(grid).send_and_receive(messages, timeout=_TIMEOUT)

@@ -32,13 +32,14 @@ class RingsumWorkflow:
         private_evaluation: bool = True,
         **options: Any,
     ) -> None:
-        self._max_weight, self._private_evaluation = max_weight, private_evaluation
+        self._max_weight = max_weight
+        self._private_evaluation = private_evaluation
         self._rounds = Rounds(
             timeout, max_metrics, {**options, "max_weight": max_weight}
         )
 
     def __call__(self, grid: Grid, context: Context) -> None:
-        """Run one round."""
+        """Run one round. After the last, raise `RoundError` if none had a result."""
         if not isinstance(context, LegacyContext):
             raise TypeError(
                 f"RingsumWorkflow needs a LegacyContext, not {type(context)}"
@@ -47,15 +48,22 @@ class RingsumWorkflow:
             context.strategy = context.strategy.strategy
         _suitability.check(context.strategy, self._max_weight)
         private = PrivateGrid(
-            grid, self._rounds, "num_examples", self._private_evaluation
+            grid,
+            context.strategy,
+            self._rounds,
+            "num_examples",
+            self._private_evaluation,
         )
         current = context.state.config_records[MAIN_CONFIGS_RECORD][Key.CURRENT_ROUND]
         if current == 1:
+            self._rounds.begin_run()
             _suitability.note_metrics(context.strategy)
         if not context.state.array_records[MAIN_PARAMS_RECORD]:
             raise ValueError(
                 "there is no model to train; give the strategy initial_parameters"
             )
+        connected = context.client_manager.num_available()
+        _suitability.sample_enough(context.strategy, self._rounds.min_nodes, connected)
         goes_on = False
         try:
             default_fit_workflow(private, context)
@@ -66,13 +74,16 @@ class RingsumWorkflow:
         finally:
             if not goes_on:
                 self._rounds.close(grid)
+        if not goes_on:
+            self._rounds.check_run()
 
 
 class _Evaluated:
     """Stands in for the strategy until `DefaultWorkflow` would evaluate again, in clear."""
 
     def __init__(self, context: LegacyContext) -> None:
-        self.strategy, self._context = context.strategy, context
+        self.strategy = context.strategy
+        self._context = context
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.strategy, name)
