@@ -2,7 +2,9 @@
 
 use embedded_storage::nor_flash::NorFlash;
 use rand_core::CryptoRng;
-use ringsum_client::{Announcement, Application, Client, Error, Outcome, Settings, Shape, Step};
+use ringsum_client::{
+    Announcement, Application, Client, Error, FlashRegion, Outcome, Settings, Shape, Step,
+};
 
 /// Four floats to contribute, which the fleet's mean then replaces.
 struct Model {
@@ -39,7 +41,7 @@ impl Application for Model {
 /// Takes part in the round that is open, if one is. `exchange` carries a request to the aggregator,
 /// and returns the length of its reply.
 fn take_part(
-    flash: impl NorFlash,
+    flash: FlashRegion<impl NorFlash>,
     rng: &mut impl CryptoRng,
     mut exchange: impl FnMut(&[u8], &mut [u8]) -> usize,
     mut sleep: impl FnMut() -> bool,
@@ -64,7 +66,8 @@ fn main() -> Result<(), Error> {
         reply[..10].copy_from_slice(&[1, 129, 0, 0, 0, 0, 0, 0, 0, 0]);
         10
     };
-    let flash = ringsum_client::MemoryFlash::new(2);
+    // The client erases all the flash that it gets, so it gets only the chip's last three pages.
+    let flash = FlashRegion::new(ringsum_client::MemoryFlash::new(64), 0x3d000..0x40000)?;
     assert_eq!(take_part(flash, &mut rand::rng(), idle, || false)?, None);
     Ok(())
 }

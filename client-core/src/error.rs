@@ -11,8 +11,9 @@ pub enum Error {
     /// The caller's: the request buffer is under 256 bytes.
     #[error("the request buffer is smaller than 256 bytes")]
     BufferTooSmall,
-    /// The caller's: the flash has fewer than two pages, or an access size that does not divide 32.
-    #[error("the flash needs two pages, and read and write sizes that divide 32")]
+    /// The caller's: the flash has fewer than two pages, or an access size that does not divide 32,
+    /// or a region of it is not whole pages.
+    #[error("the flash needs two whole pages, and read and write sizes that divide 32")]
     UnsuitableFlash,
     /// The caller's: the flash reads as zeros after an erase, as on an STM32L0 or L1. Give the client
     /// a driver that inverts every byte.

@@ -1,8 +1,8 @@
 //! The client of Ringsum, which averages the model updates of a fleet so that nobody, the aggregator
 //! included, sees any one of them. It needs no `std`, no allocator, no transport and no clock.
 //!
-//! On a device, wrap your slices in [`tensors::Tensors`], give that to a [`Client`] with some flash and a
-//! workspace, and run it with a [`driver`]. Or implement [`Application`] yourself, and carry bytes
+//! On a device, wrap your slices in [`tensors::Tensors`], give that to a [`Client`] with a [`FlashRegion`]
+//! and a workspace, and run it with a [`driver`]. Or implement [`Application`] yourself, and carry bytes
 //! between [`Client::step`] and the aggregator over a [`channel`]:
 //!
 //! ```
@@ -60,9 +60,9 @@ pub use round::update::{Application, Attachment};
 pub use round::{Outcome, Participant, Progress};
 pub use scheme::encoding::{Encoding, Shape};
 pub use scheme::quantiser::Quantiser;
-pub use storage::flash::NoFlash;
 #[cfg(feature = "std")]
 pub use storage::flash::{FileFlash, MemoryFlash};
+pub use storage::flash::{FlashRegion, NoFlash};
 #[doc(hidden)]
 pub use transport::link;
 pub use transport::{channel, credential, driver};

@@ -36,7 +36,8 @@
 // An event: the round is over, and the tensors hold the fleet's mean.
 #define RINGSUM_MEAN 3
 
-// An event: the round is over for this device, without a mean. `ringsum_explain` says why.
+// An event: the round is over for this device, without a mean. `ringsum_explain` says why. An
+// aggregator that cheats may have summed the update all the same, so count this round as any other.
 #define RINGSUM_NO_MEAN 4
 
 // A tensor of `float`.
@@ -97,6 +98,10 @@ typedef struct ringsum_event {
   uint64_t round;
   // With that, how many of this device's values were beyond the round's clip.
   uint32_t clipped;
+  // With every event, whether the tensors hold one whole set of values. A model or a mean is written
+  // over the old values as it arrives, so after a broken link they can stay part old and part new.
+  // Do not use them while this is false.
+  bool whole;
 } ringsum_event;
 
 // The way to the aggregator: a TCP socket, or a serial line to `ringsum bridge`.
@@ -126,6 +131,7 @@ typedef struct ringsum_trainer {
   // Trains the tensors, which hold the round's model, and returns a `RINGSUM_TRAINING_` code. The
   // update's private weight is 1 unless the last call changes it. After a power cut a device goes
   // on with a `strict` or `resilient` round only if this comes to the same values again.
+  // Under noise it should take the same time for any data, also when it fails.
   uint32_t (*train)(void *context, uint32_t *weight);
   // The tensors hold the fleet's mean: store it, if it is to outlast the power. After `false` the
   // mean is fetched again.
@@ -210,7 +216,8 @@ typedef struct ringsum_config {
   uint32_t flags;
 } ringsum_config;
 
-// A region of NOR flash that erases to ones, with any contents. Offsets count from its start. Each
+// A region of NOR flash that erases to ones, with any contents. The client erases all of it, and
+// offsets count from its start: add the address of pages that your linker script keeps free. Each
 // read and write is of 32 bytes, at a multiple of 32, with a buffer in RAM that is aligned to 4. A
 // callback returns once its work is done, and says whether it worked.
 typedef struct ringsum_flash {

@@ -22,7 +22,8 @@ pub const RINGSUM_SLEEP: u32 = 1;
 pub const RINGSUM_UPLOADED: u32 = 2;
 /// An event: the round is over, and the tensors hold the fleet's mean.
 pub const RINGSUM_MEAN: u32 = 3;
-/// An event: the round is over for this device, without a mean. `ringsum_explain` says why.
+/// An event: the round is over for this device, without a mean. `ringsum_explain` says why. An
+/// aggregator that cheats may have summed the update all the same, so count this round as any other.
 pub const RINGSUM_NO_MEAN: u32 = 4;
 
 /// Why `ringsum_advance` has returned.
@@ -37,6 +38,10 @@ pub struct ringsum_event {
     pub round: u64,
     /// With that, how many of this device's values were beyond the round's clip.
     pub clipped: u32,
+    /// With every event, whether the tensors hold one whole set of values. A model or a mean is written
+    /// over the old values as it arrives, so after a broken link they can stay part old and part new.
+    /// Do not use them while this is false.
+    pub whole: bool,
 }
 
 pub(crate) type App = Tensors<'static, Callbacks>;
@@ -109,8 +114,9 @@ pub unsafe extern "C" fn ringsum_advance(
             started.news = news;
         }
         let app = started.running().app();
+        out.whole = app.whole_model().is_some();
         let ended =
-            |kind, round| ringsum_event { kind, ms: 0, round, clipped: app.model().clipped() };
+            |kind, round| ringsum_event { kind, round, clipped: app.model().clipped(), ..out };
         out = match news.map_err(of_driver)? {
             Event::Sleep { ms } => ringsum_event { kind: RINGSUM_SLEEP, ms, ..out },
             Event::Uploaded { round } => ended(RINGSUM_UPLOADED, round),

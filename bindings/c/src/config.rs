@@ -86,6 +86,7 @@ pub struct ringsum_trainer {
     /// Trains the tensors, which hold the round's model, and returns a `RINGSUM_TRAINING_` code. The
     /// update's private weight is 1 unless the last call changes it. After a power cut a device goes
     /// on with a `strict` or `resilient` round only if this comes to the same values again.
+    /// Under noise it should take the same time for any data, also when it fails.
     pub train: Option<unsafe extern "C" fn(context: *mut c_void, weight: *mut u32) -> u32>,
     /// The tensors hold the fleet's mean: store it, if it is to outlast the power. After `false` the
     /// mean is fetched again.

@@ -16,7 +16,8 @@ const PAGE: u32 = 1024;
 /// cbindgen:ignore
 const WORD: usize = 32;
 
-/// A region of NOR flash that erases to ones, with any contents. Offsets count from its start. Each
+/// A region of NOR flash that erases to ones, with any contents. The client erases all of it, and
+/// offsets count from its start: add the address of pages that your linker script keeps free. Each
 /// read and write is of 32 bytes, at a multiple of 32, with a buffer in RAM that is aligned to 4. A
 /// callback returns once its work is done, and says whether it worked.
 #[repr(C)]

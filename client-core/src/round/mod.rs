@@ -87,7 +87,8 @@ pub enum Outcome {
     Delivered,
     /// It declined the round, or withdrew from it.
     Left(Reason),
-    /// The aggregator ended the round for it.
+    /// The aggregator ended the round for it. One that cheats may have put the update into a sum all
+    /// the same, whatever it says. So count this round, and train again before the next.
     Ended(Ending),
 }
 

@@ -1,6 +1,7 @@
 //! The caller's side of a round.
 
 use crate::arithmetic::params::STRIP;
+use crate::wire::Reason;
 use crate::wire::announcement::Announcement;
 use crate::wire::clause::Clause;
 use zeroize::Zeroizing;
@@ -40,12 +41,22 @@ pub trait Application {
     /// Whether to take part. Compare [`Announcement::shapes`] with your own.
     fn accept(&mut self, round: &Announcement) -> bool;
 
+    /// What the aggregator is told after [`accept`](Self::accept) has returned `false`.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn why_declined(&self) -> Reason {
+        Reason::Declined
+    }
+
     /// Whether to fetch an attachment, if the round has it.
     fn wants(&self, _attachment: Attachment) -> bool {
         false
     }
 
     /// Takes the next bytes of an attachment. It starts again at offset 0 in each round.
+    ///
+    /// The bytes are not verified yet, and the link may break before the last. If you write them over
+    /// a model that is in use, take that for damaged until [`prepare`](Self::prepare) is called.
     fn receive(&mut self, _attachment: Attachment, _offset: usize, _bytes: &[u8]) {}
 
     /// Makes the update, or returns `false` to be asked again; meanwhile the client precomputes, if
@@ -62,7 +73,8 @@ pub trait Application {
     }
 
     /// The private weight of the update, at most [`Announcement::max_weight`]. A client of weight 0
-    /// leaves the round.
+    /// leaves the round. In a round with noise it stays: its values are read as any others, and
+    /// zeros are sent in their place.
     fn weight(&self) -> u32 {
         1
     }

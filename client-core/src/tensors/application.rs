@@ -5,6 +5,7 @@ use core::ops::Range;
 use super::model::{Metric, Model, Trainer, Training};
 use super::tensor::{Sums, Tensor};
 use super::wire_type::{Scanner, WireType};
+use crate::keys::{Digest, truncate};
 use crate::round::trustee::Norm;
 use crate::{Announcement, Application, Attachment, Clause, Encoding, Policy, Shape};
 
@@ -53,7 +54,7 @@ const SLICE: usize = 1024;
 /// What the tensors hold.
 #[derive(Clone, Copy, PartialEq)]
 enum Holds {
-    /// Nothing to go on from: part of a model or of a mean, or the work of a trainer that failed.
+    /// Nothing to go on from: part of a model or of a mean, or the work of another round.
     Nothing,
     /// This round's model.
     Model,
@@ -76,9 +77,14 @@ pub struct Tensors<'a, T> {
     /// Whether the trainer needs no model.
     own_values: bool,
     holds: Holds,
+    /// Whether no download or training has left the values half changed.
+    is_whole: bool,
+    /// Whether the last training failed, or gave a value that is not finite.
+    has_failed: bool,
     refusal: Option<Refusal>,
-    /// The number of the round in hand, and its encoding.
-    round: Option<(u64, Encoding)>,
+    /// The start of the hash of the round in hand, and its encoding. An aggregator that cheats can
+    /// use a round's number twice.
+    round: Option<(Digest, Encoding)>,
     has_model: bool,
     deltas: bool,
     noisy: bool,
@@ -115,6 +121,8 @@ impl<'a, T: Trainer> Tensors<'a, T> {
             copied: false,
             own_values: false,
             holds: Holds::Nothing,
+            is_whole: true,
+            has_failed: false,
             refusal: None,
             round: None,
             has_model: false,
@@ -161,7 +169,16 @@ impl<'a, T: Trainer> Tensors<'a, T> {
         (self.holds == Holds::Mean).then_some(&self.model)
     }
 
-    /// The tensors, whatever they hold just now.
+    /// The tensors, while they hold one whole set of values: those that they started with, a model
+    /// that matched its digest, a finished training, or a mean.
+    ///
+    /// A model and a mean are written over the old values as they arrive. After a broken link they can
+    /// stay part old and part new until another download ends, so ask this before each use.
+    pub fn whole_model(&self) -> Option<&Model<'a>> {
+        self.is_whole.then_some(&self.model)
+    }
+
+    /// The tensors, whatever they hold just now, even if that is not [whole](Self::whole_model).
     pub fn model(&self) -> &Model<'a> {
         &self.model
     }
@@ -285,7 +302,9 @@ impl<'a, T: Trainer> Tensors<'a, T> {
     }
 
     fn take_model(&mut self, offset: usize, bytes: &[u8]) {
-        (self.holds, self.copied) = (Holds::Nothing, false);
+        self.holds = Holds::Nothing;
+        self.is_whole = false;
+        self.copied = false;
         let (mut start, mut fits) = (0, true);
         for tensor in self.model.tensors.iter_mut() {
             let width = tensor.wire_type.width();
@@ -305,51 +324,69 @@ impl<'a, T: Trainer> Tensors<'a, T> {
         }
         self.judge(require(fits, Refusal::Types));
         if offset + bytes.len() == start && self.refusal != Some(Refusal::Types) {
-            (self.holds, self.copied) = (Holds::Model, self.deltas);
+            self.holds = Holds::Model;
+            self.is_whole = true;
+            self.copied = self.deltas;
         }
     }
 
-    /// Has the trainer work, unless it has finished. Returns whether it has now.
+    /// Has the trainer work, unless it has finished. Returns whether there is an update now.
     fn train(&mut self) -> Result<bool, Refusal> {
-        if !matches!(self.holds, Holds::Work | Holds::Trained(_) | Holds::Update) {
+        if !matches!(self.holds, Holds::Work | Holds::Trained(_)) {
             require(self.own_values || self.holds != Holds::Nothing, Refusal::NoModel)?;
             self.model.weight = 1;
-            self.model
-                .metrics
-                .iter_mut()
-                .for_each(|metric| (metric.own, metric.mean) = (None, None));
+            for metric in self.model.metrics.iter_mut() {
+                metric.own = None;
+                metric.mean = None;
+            }
             self.holds = Holds::Work;
+            self.is_whole = false;
         }
         if self.holds == Holds::Work {
-            match self.trainer.train(&mut self.model) {
-                Training::Done => (self.holds, self.norm) = (Holds::Trained(0), Norm::default()),
-                Training::Unfinished => return Ok(false),
-                Training::Failed => return Err(Refusal::Training),
+            let training = self.trainer.train(&mut self.model);
+            if training == Training::Unfinished {
+                return Ok(false);
             }
+            self.has_failed = training == Training::Failed;
+            self.holds = Holds::Trained(0);
         }
         let Holds::Trained(start) = self.holds else { return Ok(true) };
-        let base = if self.deltas { &*self.copy } else { &[] };
-        for tensor in self.model.tensors.iter_mut() {
-            let here = overlap(&tensor.range(), start, SLICE);
-            if !here.is_empty() {
-                let places = here.start - tensor.first..here.end - tensor.first;
-                require(tensor.survey(base, places.clone()), Refusal::Training)?;
-                if self.noisy {
-                    tensor.measure(base, places, &mut self.norm);
-                }
-            }
-        }
+        self.survey(start);
+        // Rule 19: under noise, a training that failed goes through the same passes as any other.
+        require(self.noisy || !self.has_failed, Refusal::Training)?;
         if start + SLICE < self.len() {
             self.holds = Holds::Trained(start + SLICE);
             return Ok(false);
         }
         if let (true, Some((_, encoding))) = (self.noisy, self.round) {
-            let bounded = self.norm.encoding(encoding).ok_or(Refusal::Training)?;
+            let bounded = self.norm.encoding(encoding);
+            self.has_failed |= bounded.is_none();
+            let bounded = bounded.unwrap_or(encoding);
             self.model.tensors.iter_mut().for_each(|tensor| tensor.bound(bounded));
         }
         self.holds = Holds::Update;
+        self.is_whole = !self.has_failed;
+        self.judge(require(!self.has_failed, Refusal::Training));
         let reported = |metric: &Metric| metric.digits.is_empty() || metric.own.is_some();
         require(self.model.metrics.iter().all(reported), Refusal::Metric).map(|()| true)
+    }
+
+    /// Checks a slice of the trained values, counts those that are clipped, and adds them to the norm.
+    fn survey(&mut self, start: usize) {
+        if start == 0 {
+            self.norm = Norm::default();
+        }
+        let base = if self.deltas { &*self.copy } else { &[] };
+        for tensor in self.model.tensors.iter_mut() {
+            let here = overlap(&tensor.range(), start, SLICE);
+            if !here.is_empty() {
+                let places = here.start - tensor.first..here.end - tensor.first;
+                self.has_failed |= !tensor.survey(base, places.clone());
+                if self.noisy {
+                    tensor.measure(base, places, &mut self.norm);
+                }
+            }
+        }
     }
 }
 
@@ -365,18 +402,21 @@ fn overlap(range: &Range<usize>, start: usize, len: usize) -> Range<usize> {
 impl<T: Trainer> Application for Tensors<'_, T> {
     fn begin(&mut self, round: &Announcement) {
         let encoding = round.encoding();
-        let last = self.round.replace((round.round(), encoding));
-        if last.is_none_or(|(last, _)| last != round.round()) {
+        let id = truncate(&round.context.0);
+        if self.round.replace((id, encoding)).is_none_or(|(last, _)| last != id) {
             self.copied = false;
             if self.holds != Holds::Mean {
                 self.holds = Holds::Nothing;
             }
         } else if let Holds::Trained(_) | Holds::Update = self.holds {
             // The scales are about to be set anew.
-            (self.holds, self.norm) = (Holds::Trained(0), Norm::default());
+            self.holds = Holds::Trained(0);
         }
         self.has_model = round.model_len() > 0 && !self.own_values;
-        (self.deltas, self.noisy, self.extras, self.typed) = (false, false, 0, 0);
+        self.deltas = false;
+        self.noisy = false;
+        self.extras = 0;
+        self.typed = 0;
         self.model.tensors.iter_mut().for_each(|tensor| tensor.begin(encoding));
         self.model.metrics.iter_mut().for_each(|metric| metric.digits = 0..0);
         self.trainer.begin();
@@ -401,16 +441,21 @@ impl<T: Trainer> Application for Tensors<'_, T> {
             return self.take_model(offset, bytes);
         }
         if offset == 0 {
-            (self.scanner, self.typed) = (Scanner::default(), 0);
+            self.scanner = Scanner::default();
+            self.typed = 0;
         }
         for wire_type in bytes.iter().filter_map(|&byte| self.scanner.feed(byte)) {
             if let Some(tensor) = self.model.tensors.get_mut(self.typed) {
-                (tensor.wire_type, self.typed) = (wire_type, self.typed + 1);
+                tensor.wire_type = wire_type;
+                self.typed += 1;
             }
         }
     }
 
     fn prepare(&mut self, _: &Announcement) -> bool {
+        if self.holds == Holds::Update {
+            return true;
+        }
         let trained = self.refusal.map_or_else(|| self.train(), Err);
         if !self.judge(trained.map(drop)) {
             self.holds = Holds::Nothing;
@@ -423,7 +468,11 @@ impl<T: Trainer> Application for Tensors<'_, T> {
     }
 
     fn weight(&self) -> u32 {
-        if self.holds == Holds::Update { self.model.weight } else { 0 }
+        if self.holds == Holds::Update {
+            self.model.weight * u32::from(!self.has_failed)
+        } else {
+            0
+        }
     }
 
     fn values(&self, start: usize, out: &mut [i32]) {
@@ -435,6 +484,11 @@ impl<T: Trainer> Application for Tensors<'_, T> {
             let here = overlap(&tensor.range(), start, out.len());
             let Some(out) = out.get_mut(here.start - start..here.end - start) else { break };
             tensor.plaintexts(self.base(), here.start - tensor.first, out);
+        }
+        if self.noisy {
+            // A failed training gives zeros, and takes as long over it.
+            let keep = core::hint::black_box(i32::from(self.has_failed) - 1);
+            out.iter_mut().for_each(|value| *value &= keep);
         }
         if start + out.len() <= self.len() {
             return;
@@ -487,8 +541,9 @@ impl<T: Trainer> Application for Tensors<'_, T> {
             }
         }
         self.judge(require(fits, Refusal::Types));
-        let whole = start + sums.len() == round.values() && self.refusal != Some(Refusal::Types);
-        self.holds = if whole { Holds::Mean } else { Holds::Nothing };
+        self.is_whole =
+            start + sums.len() == round.values() && self.refusal != Some(Refusal::Types);
+        self.holds = if self.is_whole { Holds::Mean } else { Holds::Nothing };
     }
 
     fn save(&mut self) -> bool {

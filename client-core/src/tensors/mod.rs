@@ -26,6 +26,9 @@
 //! # Ok::<(), ringsum_client::Error>(())
 //! ```
 //!
+//! A download or a training that breaks off leaves the slices half changed. An application that uses
+//! them between rounds reads them through [`Tensors::whole_model`].
+//!
 //! It honours each of a round's [clauses](Clause), or declines the round and [says why](Refusal).
 
 mod application;

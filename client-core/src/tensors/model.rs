@@ -18,6 +18,9 @@ pub trait Trainer {
 
     /// Trains the model in place. After a power cut it is given the model again, and a device goes
     /// on with a `strict` or `resilient` round only if it comes to the same values.
+    ///
+    /// Under noise, take the same time and the same number of calls for any data, also when failing.
+    /// An aggregator can choose a model on which the training fails for some data, and time the reply.
     fn train(&mut self, model: &mut Model<'_>) -> Training;
 
     /// The tensors hold the fleet's mean: store it, if it is to outlast the power. After `false` the

@@ -47,6 +47,7 @@ codes! {
         WeakKey = 18: "the client was given a public key of low order",
         OtherTrustees = 19: "the round's trustees are not those that the client's credential pins",
         NoModel = 20: "the round lacks the layout or the model that the client needs",
+        OtherModel = 21: "the client's update was trained on another model than the round's",
     }
 }
 

@@ -177,7 +177,7 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
 
     fn accept(&mut self, round: &mut Round) -> Result<(), Reason> {
         round.accepted = self.app.accept(&round.announcement);
-        if round.accepted { Ok(()) } else { Err(Reason::Declined) }
+        if round.accepted { Ok(()) } else { Err(self.app.why_declined()) }
     }
 
     /// Takes in a piece of a batch of the document being fetched. Returns whether that completes the

@@ -165,6 +165,13 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application> Client<F, W, A> {
     /// Starts a client, or resumes the round that `flash` holds. The flash may have any contents, and
     /// needs two pages; more spread the wear. The client declines rounds for which `workspace` is
     /// shorter than [`workspace_words`](crate::workspace_words).
+    ///
+    /// <div class="warning">
+    ///
+    /// The client erases and writes **all** of `flash`, from offset 0. A HAL's driver usually covers
+    /// the whole chip, your program included. Give it a [`FlashRegion`](crate::FlashRegion) of that.
+    ///
+    /// </div>
     pub fn new(flash: F, workspace: W, app: A, settings: Settings) -> Result<Self, Error> {
         let oracle = Oracle::open(flash)?;
         Ok(Self {
@@ -193,12 +200,14 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Cli
     /// It needs as much as the client uploads, plus 32 bytes for each frame of that and for each 1,024
     /// values; with less, it does not precompute.
     /// What is stored there is as secret as the update, and is erased when the round ends.
+    /// As in [`new`](Client::new), all of `storage` is the client's to erase.
     pub fn with_pads<Q: NorFlash>(self, storage: Q) -> Client<F, W, A, Q, S> {
         self.with_storage(|_, standing| (Pads(Pages(storage)), standing))
     }
 
     /// Gives the client storage for the secrets of one standing cohort: 32 bytes for each member.
     /// Without it, the client declines such rounds. Founding a cohort replaces the one stored.
+    /// As in [`new`](Client::new), all of `storage` is the client's to erase.
     pub fn with_standing<T: NorFlash>(self, storage: T) -> Client<F, W, A, P, T> {
         self.with_storage(|pads, _| (pads, Standing(Pages(storage))))
     }

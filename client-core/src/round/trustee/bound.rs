@@ -111,6 +111,11 @@ impl Shrink {
         Self(largest(32, |factor| !below(bound << 31, factor * s)) as u32)
     }
 
+    /// This factor, or 0 for an update of weight 0, without a branch.
+    pub fn for_weight(self, weight: u32) -> Self {
+        Self(self.0 & below(0, weight.into()) as u32)
+    }
+
     /// Applies the factor to the values that [`Squares`] read.
     pub fn apply<V: Value>(self, round: &Announcement, bound: u64, values: &mut [V]) {
         V::clamp(values, limit(round, bound));

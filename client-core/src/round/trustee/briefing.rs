@@ -117,7 +117,7 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
             let next = match briefing.stage {
                 Stage::Layout if !app.wants(Attachment::Layout) => Stage::Accept,
                 Stage::Layout if terms.layout_len == 0 => return Err(Reason::NoModel),
-                Stage::Accept if !app.accept(announcement) => return Err(Reason::Declined),
+                Stage::Accept if !app.accept(announcement) => return Err(app.why_declined()),
                 Stage::Accept => Stage::KemKeys,
                 Stage::KemKeys if uploaded || !K::USED => Stage::Model,
                 // Differences are of no use without the model.

@@ -7,13 +7,14 @@
 //! ```
 //! use ringsum_client::{Application, Participant, Progress, Settings, trustee};
 //!
-//! /// Takes part in one round. `exchange` sends a request, and leaves the reply in its place.
+//! /// Takes part in one round, and says whether the upload was stored. `exchange` sends a request,
+//! /// and leaves the reply in its place.
 //! fn upload(
 //!     credential: trustee::Credential,
 //!     app: impl Application,
 //!     rng: &mut impl rand_core::CryptoRng,
 //!     mut exchange: impl FnMut(&[u8], &mut [u8]) -> usize,
-//! ) -> Result<(), ringsum_client::Error> {
+//! ) -> Result<bool, ringsum_client::Error> {
 //!     let workspace = [0; trustee::workspace_words(1024, 1)];
 //!     let mut client = trustee::Client::new(credential, workspace, app, Settings::default());
 //!     let (mut request, mut reply, mut len) = ([0; 256], [0; 256], None);
@@ -21,7 +22,9 @@
 //!         match client.advance(len.map(|len| &reply[..len]), &mut request, rng)? {
 //!             Progress::Send(sent) => len = Some(exchange(&request[..sent], &mut reply)),
 //!             Progress::Busy => {}
-//!             Progress::Uploaded { .. } => return Ok(()),
+//!             Progress::Uploaded { .. } => return Ok(true),
+//!             // The aggregator may have kept the upload all the same, so this round counts too.
+//!             Progress::Done { .. } => return Ok(false),
 //!             _ => len = None,
 //!         }
 //!     }
@@ -33,6 +36,7 @@ mod briefing;
 mod credential;
 mod kem;
 mod upload;
+mod zeros;
 
 pub use bound::Norm;
 pub use credential::Credential;
@@ -278,7 +282,8 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Participant for Client<W, A, K> {
     }
 
     /// In a round with noise, a device that has begun to fetch the model or to train stays, and sends
-    /// zeros unless its update is ready (rule 19).
+    /// zeros unless its update is ready (rule 19). That skips what is left of
+    /// [`Application::prepare`], so report a failed training there, where it can take its usual time.
     fn withdraw(&mut self, reason: Reason) {
         match (self.standing, &mut self.round) {
             (Standing::Invited, Some(round)) if round.briefing.must_upload() => {

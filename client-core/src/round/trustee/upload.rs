@@ -11,6 +11,7 @@
 //! is rule 1, and it holds even if the generator repeats itself.
 
 use super::bound::{Shrink, Squares};
+use super::zeros::OrZeros;
 use super::{Kem, Party, Round};
 use crate::arithmetic::params::STRIP;
 use crate::keys::ticket::{HEAD, MAX_TRUSTEES, Meeting, Ticket};
@@ -30,6 +31,8 @@ use zeroize::{Zeroize, Zeroizing};
 #[derive(Default)]
 pub(super) struct Upload {
     update: Update,
+    /// Whether the application withdrew from a round with noise before it had an update.
+    has_withdrawn: bool,
     /// This round's fresh bytes, once there is an update.
     fresh: Option<RoundSeed>,
     attempt: Option<Attempt>,
@@ -50,8 +53,6 @@ enum Update {
         weight: u32,
         shrink: Shrink,
     },
-    /// There is none, and the round has noise.
-    Zeros,
 }
 
 impl Drop for Update {
@@ -87,16 +88,13 @@ enum Work {
 impl Upload {
     /// The application may have changed.
     pub fn doubt(&mut self) {
-        if !matches!(self.update, Update::Zeros) {
-            (self.update, self.frame) = (Update::Unready, None);
-        }
+        self.update = Update::Unready;
+        self.frame = None;
     }
 
     /// There will be no update, unless there is one already.
     pub fn give_up(&mut self) {
-        if matches!(self.update, Update::Unready) {
-            self.update = Update::Zeros;
-        }
+        self.has_withdrawn |= matches!(self.update, Update::Unready);
     }
 
     /// The request buffer no longer holds the start of a frame.
@@ -182,44 +180,45 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
             });
             Keys::new(RoundSeed::new(*fresh.expose()), context)
         };
+        let has_withdrawn = upload.has_withdrawn;
+        let awaits_app = matches!(upload.update, Update::Unready) && !has_withdrawn;
+        if awaits_app && !self.app.prepare(announcement) {
+            return Ok(Some(if self.app.is_busy() { Progress::Busy } else { Progress::Wait }));
+        }
+        let app = OrZeros { app: &self.app, has_withdrawn };
         let digest = match &mut upload.update {
             Update::Known { .. } => return Ok(None),
-            Update::Zeros if upload.attempt.as_ref().is_some_and(|a| a.digest == [0; _]) => {
-                return Ok(None);
-            }
-            Update::Zeros => [0; _],
-            Update::Unready if !self.app.prepare(announcement) => {
-                return Ok(Some(if self.app.is_busy() { Progress::Busy } else { Progress::Wait }));
-            }
             Update::Unready => {
-                upload.update = match (self.app.weight(), noise) {
-                    (0, None) => return Err(Reason::NoWeight),
-                    (0, Some(_)) => Update::Zeros,
-                    (_, None) => Update::Surveying(Survey::new(&keys(upload)), Shrink::NONE),
-                    (_, Some(_)) => Update::Measuring(Squares::default()),
+                upload.update = match noise {
+                    Some(_) => Update::Measuring(Squares::default()),
+                    None if app.weight() == 0 => return Err(Reason::NoWeight),
+                    None => Update::Surveying(Survey::new(&keys(upload)), Shrink::NONE),
                 };
                 return Ok(Some(Progress::Busy));
             }
             Update::Measuring(squares) => {
                 let bound = noise.map_or(0, |noise| noise.bound);
-                let shrink = if plaintext::is_wide(&self.app, announcement) {
-                    squares.read::<i128>(&self.app, announcement, bound)
+                let shrink = if plaintext::is_wide(&app, announcement) {
+                    squares.read::<i128>(&app, announcement, bound)
                 } else {
-                    squares.read::<i32>(&self.app, announcement, bound)
+                    squares.read::<i32>(&app, announcement, bound)
                 };
                 if let Some(shrink) = shrink {
+                    let shrink = shrink.for_weight(app.weight());
                     upload.update = Update::Surveying(Survey::new(&keys(upload)), shrink);
                 }
                 return Ok(Some(Progress::Busy));
             }
             Update::Surveying(survey, shrink) => {
-                if !survey.read(&self.app, announcement) {
+                if !survey.read(&app, announcement) {
                     return Ok(Some(Progress::Busy));
                 }
-                let (shrink, weight) = (*shrink, self.app.weight());
+                let (shrink, weight) = (*shrink, app.weight());
                 let (digest, fits) = survey.finish(announcement, weight);
-                self.clamped = !fits | (shrink != Shrink::NONE);
-                let weight = plaintext::clamped_weight(weight, announcement);
+                self.clamped = (weight != 0) & (!fits | (shrink != Shrink::NONE));
+                // Under noise every device counts once, even if it sends zeros.
+                let weight =
+                    noise.map_or_else(|| plaintext::clamped_weight(weight, announcement), |_| 1);
                 upload.update = Update::Known { weight, shrink };
                 digest
             }
@@ -307,9 +306,11 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
         if !(1..=left).contains(&count) || count * params.strip_bytes() > records.len() {
             return Err(Malformed::Field.into());
         }
-        let (Some(attempt), app) = (&upload.attempt, &self.app) else {
+        let (Some(attempt), &Update::Known { weight, shrink }) = (&upload.attempt, &upload.update)
+        else {
             return Err(Reason::Forbidden.into());
         };
+        let app = OrZeros { app: &self.app, has_withdrawn: upload.has_withdrawn };
         let done = upload
             .frame
             .filter(|&(at, done)| at == task.at && done < count)
@@ -327,17 +328,8 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
             return Ok(None);
         }
         let end = done + intake::strips(at, strips);
-        let (is_known, weight, shrink) = match upload.update {
-            Update::Known { weight, shrink } => (true, weight, shrink),
-            _ => (false, 1, Shrink::NONE),
-        };
         let values = |start: usize, out: &mut [V]| {
-            if is_known {
-                plaintext::plaintext(app, announcement, start, out);
-            } else {
-                out.fill(V::default());
-            }
-            // Zeros take the same steps as an update.
+            plaintext::plaintext(&app, announcement, start, out);
             match briefing.noise {
                 Some(noise) => shrink.apply(announcement, noise.bound, out),
                 None => V::clamp(out, announcement.encoding().limit()),

@@ -3,9 +3,11 @@
 #[cfg(feature = "std")]
 mod host;
 pub mod log;
+mod region;
 
 #[cfg(feature = "std")]
 pub use host::{FileFlash, MemoryFlash};
+pub use region::FlashRegion;
 
 use crate::arithmetic::ring::Scratch;
 use crate::error::Error;

@@ -13,7 +13,8 @@
 //! ```no_run
 //! # use embedded_io::{Read, ReadReady, Write};
 //! use ringsum_client::driver::{Driver, Event, buffer_len};
-//! use ringsum_client::{Application, Client, Settings, credential::Credential, workspace_words};
+//! use ringsum_client::credential::Credential;
+//! use ringsum_client::{Application, Client, FlashRegion, Settings, workspace_words};
 //!
 //! fn run(
 //!     serial: impl Read + ReadReady + Write,
@@ -25,7 +26,9 @@
 //! ) -> Result<(), ringsum_client::Error> {
 //!     let mut workspace = [0; workspace_words(1024, 1)];
 //!     let mut buffer = [0; buffer_len(256)];
-//!     let mut client = Client::new(flash, &mut workspace, app, Settings::default())?;
+//!     // Pages that the linker script keeps free. The client erases them.
+//!     let state = FlashRegion::new(flash, 0x3d000..0x40000)?;
+//!     let mut client = Client::new(state, &mut workspace, app, Settings::default())?;
 //!     let mut driver = Driver::new(serial, delay, entropy, credential, &mut buffer);
 //!     loop {
 //!         match driver.advance(&mut client) {
