@@ -2,12 +2,22 @@
 
 import json
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from typing import Any, Self, SupportsFloat
 
 from . import _arrays, _native, _options
 from ._arrays import Update
-from ._reports import Result, warn
+from ._reports import Result, RingsumWarning, warn
+
+
+def _warn_only(messages: list[str]) -> None:
+    """Warn, but never raise, even if the caller's filters make warnings errors."""
+    for message in messages:
+        try:
+            warn([message])
+        except RingsumWarning:
+            print(f"RingsumWarning: {message}", file=sys.stderr)
 
 
 class Client:
@@ -41,8 +51,11 @@ class Client:
     def rounds(self, count: int | None = None) -> Iterator["Round"]:
         """Wait for each of the next `count` rounds, or for rounds without end, and join it.
 
-        A round that gets no update before the loop goes on, or the client closes, is left. One that ends for this
-        client before it is asked for an update gives a warning, and counts.
+        A round that gets no update before the loop goes on, or the client closes, is left. One that
+        ends for this client before it is asked for an update gives a warning, and counts.
+
+        Under noise, catch what your training raises, and let the loop go on: the round then gets
+        zeros. A client that stops coming tells the server that its training has failed.
         """
         taken = 0
         while count is None or taken < count:
@@ -65,13 +78,18 @@ class Client:
 
     def _finish(self, form: _arrays.Form | None = None) -> dict[str, Any]:
         """Wait for the round in hand to end, and return its report."""
+        has_noise = self._round is not None and self._round._has_noise
         try:
             text, mean = self._core.finish()
         except Exception:
             self._round = None
             raise
         self._round, report = None, json.loads(text)
-        warn(self._core.warnings() + ([report["missed"]] if "missed" in report else []))
+        missed = [report["missed"]] if "missed" in report else []
+        (_warn_only if has_noise else warn)(self._core.warnings() + missed)
+        if report.pop("zeros", False):
+            # The update was not of the round's form, so the result cannot be put in it.
+            form = self._form
         return {**report, "mean": mean and _arrays.unpack(mean, form)}
 
     def close(self) -> None:
@@ -125,17 +143,25 @@ class Round:
 
         Returns the result, in the form of the update. If the round has none for this client, a
         warning says why and the answer is None. An update that the round cannot take raises
-        `ValueError`.
+        `ValueError`. Under noise nothing about the update raises, since the server would see the
+        client go: zeros are sent in its place, with a warning.
         """
         if self._is_answered:
             raise RuntimeError(f"round {self.number} has had its update, or was left")
-        numbers = {name: float(value) for name, value in (metrics or {}).items()}
-        weight = _options.whole(weight, "weight")
-        self._client._core.submit(
-            _arrays.pack(update, "the update", self._client._form), weight, numbers
-        )
-        self._is_answered = True
-        report = self._client._finish(_arrays.Form.of(update, self._client._form))
+        form = None
+        try:
+            numbers = {name: float(value) for name, value in (metrics or {}).items()}
+            weight = _options.whole(weight, "weight")
+            tensors = _arrays.pack(update, "the update", self._client._form)
+            self._client._core.submit(tensors, weight, numbers)
+            self._is_answered = True
+            form = _arrays.Form.of(update, self._client._form)
+        except (TypeError, ValueError, OverflowError) as error:
+            if not self._has_noise:
+                raise
+            self._leave()
+            _warn_only([f"round {self.number} cannot take the update: {error}"])
+        report = self._client._finish(form)
         return None if report["mean"] is None else Result(**report)
 
     def _leave(self) -> None:

@@ -1,7 +1,7 @@
 //! The host client, with Python as the supplier of its updates.
 //!
 //! Each round runs on a thread of its own, so that the client goes on answering, and can encrypt
-//! ahead, while Python trains. The two meet at a [`Desk`].
+//! ahead, while Python trains. The two talk through a [`Mailbox`].
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -13,7 +13,7 @@ use anyhow::bail;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use ringsum_client::{Announcement, Application};
-use ringsum_host_client::{HostOptions, Setup, Supplier, Turn, Warn, Worker};
+use ringsum_host_client::{Guards, HostOptions, Setup, Supplier, Turn, Warn, Worker};
 use ringsum_tensors::files;
 use ringsum_tensors::update::{Aggregate, Update};
 use serde::Deserialize;
@@ -36,6 +36,7 @@ struct Options {
     frame: Option<u16>,
     precompute: bool,
     no_repeats: bool,
+    trained_on: Option<PathBuf>,
     keep_result: bool,
 }
 
@@ -47,60 +48,59 @@ enum Answer {
 
 /// What one side has left for the other, in the round in hand.
 #[derive(Default)]
-struct Papers {
+struct Mail {
     /// The round's terms as JSON, and its model.
     invitation: Option<(String, Option<Tensors>)>,
     answer: Option<Answer>,
     /// Why the answer was no good.
     refusal: Option<String>,
+    /// Whether it was no good in a round with noise, which got zeros in its place.
+    sent_zeros: bool,
     result: Option<Aggregate>,
     turn: Option<anyhow::Result<Turn>>,
 }
 
 #[derive(Default)]
-struct Desk {
-    papers: Mutex<Papers>,
+struct Mailbox {
+    mail: Mutex<Mail>,
     changed: Condvar,
     warnings: Mutex<Vec<String>>,
 }
 
-impl Desk {
-    fn leave(&self, change: impl FnOnce(&mut Papers)) {
-        change(&mut lock(&self.papers));
+impl Mailbox {
+    fn post(&self, change: impl FnOnce(&mut Mail)) {
+        change(&mut lock(&self.mail));
         self.changed.notify_all();
     }
 
-    fn wait(&self, time: Duration, is_ready: fn(&Papers) -> bool) -> bool {
+    fn wait(&self, time: Duration, is_ready: fn(&Mail) -> bool) -> bool {
         let waited =
-            self.changed.wait_timeout_while(lock(&self.papers), time, |papers| !is_ready(papers));
+            self.changed.wait_timeout_while(lock(&self.mail), time, |mail| !is_ready(mail));
         !waited.unwrap_or_else(PoisonError::into_inner).1.timed_out()
     }
 }
 
-/// The round's side of the desk.
-struct Clerk {
-    desk: Arc<Desk>,
+/// The round's side of the mailbox.
+struct PythonSupplier {
+    mailbox: Arc<Mailbox>,
     options: Options,
     has_invited: bool,
 }
 
-impl Supplier for Clerk {
+impl Supplier for PythonSupplier {
     fn precompute(&self) -> bool {
         self.options.precompute
-    }
-
-    fn no_repeats(&self) -> bool {
-        self.options.no_repeats
     }
 
     fn awaits_result(&self) -> bool {
         self.options.keep_result
     }
 
-    fn update(&mut self) -> anyhow::Result<Update> {
+    fn update(&mut self) -> Update {
         let mut update = Update::pending("the update");
-        (update.keep_model, update.keep_result) = (true, self.options.keep_result);
-        Ok(update)
+        update.keep_model = true;
+        update.keep_result = self.options.keep_result;
+        update
     }
 
     fn poll(
@@ -118,24 +118,30 @@ impl Supplier for Clerk {
                 "config": update.terms().map(|terms| terms.config()),
                 "metrics": update.terms().map(|terms| terms.metrics().collect::<Vec<_>>()),
             });
-            self.desk.leave(|papers| papers.invitation = Some((terms.to_string(), model)));
+            self.mailbox.post(|mail| mail.invitation = Some((terms.to_string(), model)));
         }
-        let Some(answer) = lock(&self.desk.papers).answer.take() else { return Ok(false) };
+        let Some(answer) = lock(&self.mailbox.mail).answer.take() else { return Ok(false) };
         let Answer::Update(tensors, weight, metrics) = answer else {
             bail!("no update was submitted")
         };
-        (update.weight, update.metrics) = (weight, metrics);
+        update.weight = weight;
+        update.metrics = metrics;
         let refusal = update.supply(*tensors).err().or_else(|| {
             update.prepare(round);
             update.refusal().cloned()
         });
         let Some(refusal) = refusal else { return Ok(true) };
-        lock(&self.desk.papers).refusal = Some(refusal.to_string());
+        // Rule 19: under noise it is sent as zeros. An exception would end the caller's loop.
+        if round.terms().is_noisy() {
+            lock(&self.mailbox.mail).sent_zeros = true;
+        } else {
+            lock(&self.mailbox.mail).refusal = Some(refusal.to_string());
+        }
         Err(refusal.into())
     }
 
     fn save(&mut self, result: Aggregate) -> anyhow::Result<()> {
-        lock(&self.desk.papers).result = Some(result);
+        lock(&self.mailbox.mail).result = Some(result);
         Ok(())
     }
 
@@ -154,7 +160,7 @@ enum State {
 /// A client. After Ctrl-C its round goes on, and the next call finds it where it is.
 #[pyclass(frozen, module = "ringsum._native")]
 pub struct Client {
-    desk: Arc<Desk>,
+    mailbox: Arc<Mailbox>,
     state: Mutex<State>,
 }
 
@@ -174,11 +180,11 @@ impl Client {
         });
     }
 
-    fn wait(&self, py: Python<'_>, is_ready: fn(&Papers) -> bool) -> PyResult<()> {
+    fn wait(&self, py: Python<'_>, is_ready: fn(&Mail) -> bool) -> PyResult<()> {
         let answer = waiting::until(py, |time| {
             let runs =
                 matches!(&*lock(&self.state), State::Busy(thread, _) if !thread.is_finished());
-            let is_ready = self.desk.wait(time, is_ready);
+            let is_ready = self.mailbox.wait(time, is_ready);
             (is_ready || !runs).then_some(is_ready)
         });
         answer?.then_some(()).ok_or_else(|| PyRuntimeError::new_err("the client is closed"))
@@ -202,16 +208,20 @@ impl Client {
             frame => return Err(invalid(format!("frame is from 256 to 65519, not {frame}"))),
         };
         let state_dir = own.state_dir.take();
-        let setup = Setup { server, credential, state_dir, settings, options, keep_seat: false };
-        let desk = Arc::new(Desk::default());
-        let (clerk, shared) =
-            (Clerk { desk: desk.clone(), options: own, has_invited: false }, desk.clone());
+        let guards = Guards { no_repeats: own.no_repeats, trained_on: own.trained_on.take() };
+        let setup =
+            Setup { server, credential, state_dir, settings, guards, options, keep_seat: false };
+        let mailbox = Arc::new(Mailbox::default());
+        let (supplier, shared) = (
+            PythonSupplier { mailbox: mailbox.clone(), options: own, has_invited: false },
+            mailbox.clone(),
+        );
         let warn = Box::new(move |warning: &str| lock(&shared.warnings).push(warning.into()));
         let worker = py
-            .detach(|| Worker::open(setup, clerk, warn))
+            .detach(|| Worker::open(setup, supplier, warn))
             .map_err(|error| of_any(error, invalid))?;
         let runtime = Builder::new_current_thread().enable_all().build()?;
-        Ok(Self { desk, state: Mutex::new(State::Idle(Box::new((worker, runtime)))) })
+        Ok(Self { mailbox, state: Mutex::new(State::Idle(Box::new((worker, runtime)))) })
     }
 
     /// Waits for a round to want an update, and returns its terms and model; or nothing, if the round
@@ -221,12 +231,12 @@ impl Client {
             let mut state = lock(&self.state);
             *state = match std::mem::replace(&mut *state, State::Closed) {
                 State::Idle(mut idle) => {
-                    let (desk, (waiting, stop)) = (self.desk.clone(), Stop::new());
+                    let (mailbox, (waiting, stop)) = (self.mailbox.clone(), Stop::new());
                     let thread = thread::spawn(move || {
                         let (worker, runtime) = &mut *idle;
                         runtime.block_on(async {
                             tokio::select! {
-                                turn = worker.round(|_| {}) => desk.leave(|papers| papers.turn = Some(turn)),
+                                turn = worker.round(|_| {}) => mailbox.post(|mail| mail.turn = Some(turn)),
                                 () = stop.due() => {}
                             }
                         });
@@ -237,9 +247,9 @@ impl Client {
                 other => other,
             }
         });
-        self.wait(py, |papers| papers.invitation.is_some() || papers.turn.is_some())?;
-        let mut papers = lock(&self.desk.papers);
-        Ok(papers.invitation.take().filter(|_| papers.turn.is_none()))
+        self.wait(py, |mail| mail.invitation.is_some() || mail.turn.is_some())?;
+        let mut mail = lock(&self.mailbox.mail);
+        Ok(mail.invitation.take().filter(|_| mail.turn.is_none()))
     }
 
     /// Hands in the update that was asked for.
@@ -250,30 +260,31 @@ impl Client {
         metrics: BTreeMap<String, f64>,
     ) -> PyResult<()> {
         let answer = Answer::Update(Box::new(tensors.take()?), weight, metrics);
-        self.desk.leave(|papers| papers.answer = Some(answer));
+        self.mailbox.post(|mail| mail.answer = Some(answer));
         Ok(())
     }
 
     /// Says that no update will come, and waits a moment for the server to be told.
     fn leave(&self, py: Python<'_>) {
-        self.desk.leave(|papers| papers.answer = Some(Answer::Leave));
-        py.detach(|| self.desk.wait(3 * GRACE, |papers| papers.turn.is_some()));
+        self.mailbox.post(|mail| mail.answer = Some(Answer::Leave));
+        py.detach(|| self.mailbox.wait(3 * GRACE, |mail| mail.turn.is_some()));
     }
 
     /// Waits for the round to end. Returns a report, and any result.
     fn finish(&self, py: Python<'_>) -> PyResult<(String, Option<Tensors>)> {
-        self.wait(py, |papers| papers.turn.is_some())?;
+        self.wait(py, |mail| mail.turn.is_some())?;
         self.recall(py, State::Idle);
-        let Papers { refusal, result, turn, .. } = std::mem::take(&mut *lock(&self.desk.papers));
+        let Mail { refusal, sent_zeros, result, turn, .. } =
+            std::mem::take(&mut *lock(&self.mailbox.mail));
         let turn =
             turn.ok_or_else(|| PyRuntimeError::new_err("another thread uses this client"))?;
         let report = match (turn.map_err(|error| of_any(error, PyRuntimeError::new_err))?, refusal)
         {
-            // Under noise it has been sent as zeros, with a warning.
             (Turn::Missed { .. }, Some(refusal)) => return Err(invalid(refusal)),
             (Turn::Delivered { round, clipped }, _) => json!({
                 "round": round,
                 "clipped": clipped,
+                "zeros": sent_zeros,
                 "total_weight": result.as_ref().map(Aggregate::total_weight),
                 "metrics": result.as_ref().map(|result| &result.summary().metrics),
             }),
@@ -288,7 +299,7 @@ impl Client {
 
     /// The warnings since the last call.
     fn warnings(&self) -> Vec<String> {
-        std::mem::take(&mut lock(&self.desk.warnings))
+        std::mem::take(&mut lock(&self.mailbox.warnings))
     }
 
     /// Stops at once, and releases the state.

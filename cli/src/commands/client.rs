@@ -12,7 +12,9 @@ use serde::Serialize;
 
 use super::round::metrics;
 use super::signals::StopSignals;
-use crate::client::{self, Event, Files, HostOptions, LinkError, Recipe, Setup, Turn, Worker};
+use crate::client::{
+    self, Event, Files, Guards, HostOptions, LinkError, Recipe, Setup, Turn, Worker,
+};
 use crate::files::Output;
 
 const EXAMPLES: &str = "\
@@ -45,7 +47,8 @@ pub struct Args {
     /// stays off the roster, and gets no result
     #[arg(long, value_name = "W", default_value_t = 1)]
     weight: u32,
-    /// How many rounds to take part in; 0 is for ever
+    /// How many rounds to take part in; 0 is for ever. A round counts once any of the upload has
+    /// left, whatever the server says then
     #[arg(long, value_name = "N", default_value_t = 1)]
     rounds: u64,
     /// Save each round's model here, before the update is sent
@@ -54,6 +57,9 @@ pub struct Args {
     /// A shell command that writes the update in each round, once the model is saved
     #[arg(long, value_name = "COMMAND")]
     train: Option<String>,
+    /// The model that the update was trained on; a round with any other model is declined
+    #[arg(long, value_name = "FILE")]
+    trained_on: Option<PathBuf>,
     /// Encrypt ahead while --train runs; it takes as much memory as the upload has bytes
     #[arg(long)]
     precompute: bool,
@@ -167,7 +173,8 @@ async fn rounds(args: &Args, worker: &mut Worker, screen: &MultiProgress) -> any
             }
             Turn::Missed { round, why } => (round, Some(why)),
         };
-        (report.round, turns) = (round, turns + 1);
+        report.round = round;
+        turns += 1;
         let Some(miss) = miss else { continue };
         if args.rounds == 1 {
             bail!(miss);
@@ -176,7 +183,8 @@ async fn rounds(args: &Args, worker: &mut Worker, screen: &MultiProgress) -> any
         report.missed += 1;
     }
     let traffic = worker.traffic();
-    (report.upload_bytes, report.download_bytes) = (traffic.sent, traffic.received);
+    report.upload_bytes = traffic.sent;
+    report.download_bytes = traffic.received;
     if args.json {
         writeln!(io::stdout(), "{}", serde_json::to_string(&report)?)?;
     }
@@ -201,7 +209,6 @@ fn start(args: &Args, screen: MultiProgress) -> anyhow::Result<Worker> {
         model: output(&args.model, args)?,
         train: args.train.clone(),
         precompute: args.precompute,
-        no_repeats: args.no_repeats,
     };
     let mut settings = client::settings();
     settings.min_roster = args.floors.min_roster;
@@ -216,6 +223,7 @@ fn start(args: &Args, screen: MultiProgress) -> anyhow::Result<Worker> {
         credential: args.credential.clone(),
         state_dir: args.state_dir.clone(),
         settings,
+        guards: Guards { no_repeats: args.no_repeats, trained_on: args.trained_on.clone() },
         options: HostOptions { frame: args.frame.into(), give_up_after, ..HostOptions::default() },
         keep_seat: args.rounds == 1,
     };

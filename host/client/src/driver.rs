@@ -154,6 +154,8 @@ struct Route {
     /// The failures and the replies so far.
     failures: usize,
     replies: u64,
+    /// The last round in which any of `b_i` was handed to the network.
+    uploaded_in: Option<u64>,
     traffic: Traffic,
     rng: StdRng,
 }
@@ -187,6 +189,7 @@ impl<C: Participant> HostClient<C> {
             link: None,
             failures: 0,
             replies: 0,
+            uploaded_in: None,
             traffic: Traffic::default(),
             rng: rand::make_rng(),
         };
@@ -241,6 +244,7 @@ impl<C: Participant> HostClient<C> {
                     continue;
                 }
             };
+            route.uploaded_in = uploads_in(&request[..len]).or(route.uploaded_in);
             let reused = route.link.is_some();
             if let Err(error) = route.exchange(&mut request[..len], &mut reply, &backoff).await {
                 route.failures += 1;
@@ -278,6 +282,11 @@ impl<C: Participant> HostClient<C> {
     /// Leaves the round in hand. The next call of [`Self::round`] tells the aggregator, and ends.
     pub fn withdraw(&mut self, reason: Reason) {
         self.client.withdraw(reason);
+    }
+
+    /// Whether any of the upload may have left in `round`, whatever the aggregator has said since.
+    pub fn has_sent_in(&self, round: u64) -> bool {
+        self.route.uploaded_in == Some(round)
     }
 
     /// The bytes that have crossed the socket.
@@ -341,6 +350,12 @@ fn hold(request: &[u8]) -> Duration {
         Ok(Request { ask: Ask::Poll { hold_ms, .. }, .. }) => Duration::from_millis(hold_ms.into()),
         _ => Duration::ZERO,
     }
+}
+
+/// The round of a request that carries some of `b_i`.
+fn uploads_in(request: &[u8]) -> Option<u64> {
+    let Request { round, ask, .. } = Request::parse(request).ok()?;
+    matches!(ask, Ask::Put(Doc::Upload, ..)).then_some(round)
 }
 
 /// Whether this ends a round that the client was in, and does not turn it away from an open one.

@@ -14,7 +14,7 @@ use ringsum_tensors::{
 };
 
 use crate::{
-    report,
+    model, report,
     supplier::{Supplier, Warn},
     trainer::{Stamp, Trainer},
 };
@@ -33,8 +33,6 @@ pub struct Recipe {
     pub train: Option<String>,
     /// Whether to encrypt ahead while `train` runs.
     pub precompute: bool,
-    /// Whether to leave a round sooner than send an update that was sent before.
-    pub no_repeats: bool,
 }
 
 /// A [`Recipe`] at work.
@@ -117,29 +115,44 @@ impl Supplier for Files {
         self.recipe.precompute
     }
 
-    fn no_repeats(&self) -> bool {
-        self.recipe.no_repeats
-    }
-
     fn awaits_result(&self) -> bool {
         self.recipe.result.is_some()
     }
 
     /// Refuses at once a file that no round could take, unless training is yet to write it.
-    fn start(&mut self, state: &Path, warn: &mut Warn) -> anyhow::Result<()> {
+    fn start(&mut self, state: &Path, needs_noise: bool, warn: &mut Warn) -> anyhow::Result<()> {
         self.trained = state.with_extension("trained");
         // The command may change its directory.
         self.report = path::absolute(state.with_extension("report"))?;
-        self.update()?.tensors().and_then(Tensors::warning).inspect(|warning| warn(warning));
+        let mut update = self.update();
+        match self.preload(&mut update) {
+            // Rule 19: staying away would tell the server what training made of its last model.
+            Err(cause) if needs_noise && self.recipe.file.exists() => {
+                warn(&format!("{cause:#}; unless that is mended first, the round gets zeros"));
+            }
+            loaded => loaded?,
+        }
+        if let Some(warning) = update.tensors().and_then(Tensors::warning) {
+            warn(warning);
+        }
         Ok(())
     }
 
-    fn update(&mut self) -> anyhow::Result<Update> {
-        let Recipe { file, weight, model, result, train, precompute, .. } = &self.recipe;
-        let mut update = if train.is_some() { Update::pending(file) } else { Update::read(file)? };
-        (update.weight, update.precompute) = (*weight, *precompute && train.is_none());
-        (update.keep_model, update.keep_result) = (model.is_some(), result.is_some());
-        Ok(update)
+    fn update(&mut self) -> Update {
+        let Recipe { file, weight, model, result, train, precompute } = &self.recipe;
+        let mut update = Update::pending(file);
+        update.weight = *weight;
+        update.precompute = *precompute && train.is_none();
+        update.keep_model = model.is_some();
+        update.keep_result = result.is_some();
+        update
+    }
+
+    fn preload(&mut self, update: &mut Update) -> anyhow::Result<()> {
+        if self.recipe.train.is_none() && update.tensors().is_none() {
+            update.supply(Tensors::read(&self.recipe.file)?)?;
+        }
+        Ok(())
     }
 
     fn check(
@@ -156,6 +169,35 @@ impl Supplier for Files {
         Ok(())
     }
 
+    fn doubt(&self, terms: &Terms, round: &Announcement) -> Option<String> {
+        let Recipe { file, model, result, train, .. } = &self.recipe;
+        let (number, has_model) = (round.round(), round.model_len() > 0);
+        match (train, model) {
+            // Rule 14. Nothing vouches for a result, so each client could have been shown another.
+            (Some(_), None) if round.terms().policy == Policy::Trustee => {
+                (has_model || result.is_some()).then(|| {
+                    format!(
+                        "without --model, the --train command does not get a model from round \
+                         {number}; if it trains from an earlier result, a server that cheats can \
+                         show this client a model of its own"
+                    )
+                })
+            }
+            (None, Some(saved)) if has_model => {
+                let saved = saved.path();
+                let is_other = model::holds(saved, terms.layout(), round).is_ok_and(|same| !same);
+                is_other.then(|| {
+                    format!(
+                        "round {number} has another model than the one in {saved:?}, and {file:?} \
+                         was made before it came, so it may spoil the mean; --trained-on declines \
+                         such a round"
+                    )
+                })
+            }
+            _ => None,
+        }
+    }
+
     fn poll(
         &mut self,
         update: &mut Update,
@@ -165,12 +207,16 @@ impl Supplier for Files {
         if let Some(output) = &self.recipe.model {
             update.write_model(output)?;
         }
-        let Some(script) = self.recipe.train.clone() else { return Ok(true) };
+        let Some(script) = self.recipe.train.clone() else {
+            return self.preload(update).map(|()| true);
+        };
         if !self.train(&script, update, round, warn)? {
             return Ok(false);
         }
         let tensors = Tensors::read(&self.recipe.file)?;
-        tensors.warning().inspect(|warning| warn(warning));
+        if let Some(warning) = tensors.warning() {
+            warn(warning);
+        }
         report::apply(&self.report, update)?;
         update.supply(tensors)?;
         // What a round refuses is not recorded, so that a next run trains again.

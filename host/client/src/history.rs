@@ -13,13 +13,27 @@ use std::{fs, io, path::PathBuf};
 use anyhow::{Context, bail};
 use ringsum_client::Announcement;
 use ringsum_service::disk;
+use ringsum_tensors::files::Tensors;
 use zeroize::Zeroizing;
 
 const HEAD: &[u8] = b"RSSU\x01\0\0\0";
 /// How many uploads are remembered.
 const KEPT: usize = 1024;
 
-pub(crate) type Digest = [u8; 16];
+type Digest = [u8; 16];
+
+/// What an update is known by.
+#[derive(Clone, Copy)]
+pub(crate) struct Fingerprint {
+    /// Of its values in their [canonical form](Tensors::write_canonical), on which the server has no say.
+    canonical: Digest,
+    /// Of its bytes as they lie. Earlier releases recorded this one, so it is looked for too.
+    raw: Digest,
+}
+
+fn truncated(hash: blake3::Hash) -> Digest {
+    std::array::from_fn(|i| hash.as_bytes()[i])
+}
 
 /// A round's number, and the start of its announcement's hash. An aggregator that cheats can use a
 /// number twice.
@@ -65,9 +79,14 @@ impl History {
         Ok(())
     }
 
-    pub fn digest(&self, bytes: &[u8]) -> Digest {
-        let hash = blake3::keyed_hash(&self.key, bytes);
-        std::array::from_fn(|i| hash.as_bytes()[i])
+    fn digest(&self, bytes: &[u8]) -> Digest {
+        truncated(blake3::keyed_hash(&self.key, bytes))
+    }
+
+    pub fn fingerprint(&self, update: &Tensors) -> Fingerprint {
+        let mut hasher = blake3::Hasher::new_keyed(&self.key);
+        update.write_canonical(&mut hasher).expect("a hasher takes any bytes");
+        Fingerprint { canonical: truncated(hasher.finalize()), raw: self.digest(update.data()) }
     }
 
     /// Whether an update was sent in this round.
@@ -76,13 +95,15 @@ impl History {
     }
 
     /// The last round in which this update was sent, unless it has been sent in `round` already.
-    pub fn repeated(&self, round: Round, digest: Digest) -> Option<u64> {
-        let last = self.sent.iter().rfind(|sent| sent.1 == digest)?.0;
+    pub fn repeated(&self, round: Round, update: Fingerprint) -> Option<u64> {
+        let is_same = |digest: &Digest| [update.canonical, update.raw].contains(digest);
+        let &(last, _) = self.sent.iter().rfind(|(_, digest)| is_same(digest))?;
         (last != round).then_some(last.0)
     }
 
     /// Notes an update on disk, before any of it leaves.
-    pub fn record(&mut self, round: Round, digest: Digest) -> anyhow::Result<()> {
+    pub fn record(&mut self, round: Round, update: Fingerprint) -> anyhow::Result<()> {
+        let digest = update.canonical;
         if self.sent.last() == Some(&(round, digest)) {
             return Ok(());
         }
@@ -103,7 +124,18 @@ impl History {
 
 #[cfg(test)]
 mod tests {
+    use ringsum_tensors::files::Dtype;
+
     use super::*;
+
+    #[test]
+    fn an_update_that_an_earlier_release_recorded_is_still_known() {
+        let narrow = Tensors::from_f32(&[1.0]).unwrap();
+        let update = narrow.cast(&narrow.layout().retyped(&[Dtype::F64])).unwrap();
+        let mut history = History::new(PathBuf::new(), b"secret");
+        history.sent.push((Round(1, [0; 16]), history.digest(update.data())));
+        assert_eq!(history.repeated(Round(2, [0; 16]), history.fingerprint(&update)), Some(1));
+    }
 
     #[test]
     fn it_outlives_the_process_and_any_flipped_bit_is_noticed() {
@@ -114,7 +146,8 @@ mod tests {
             history.load().map(|()| history)
         };
         let mut history = open().unwrap();
-        let [a, b, c] = [b"a", b"b", b"c"].map(|update| history.digest(update));
+        let [a, b, c] =
+            [1.0, 2.0, 3.0].map(|x| history.fingerprint(&Tensors::from_f32(&[x]).unwrap()));
         let round = |number| Round(number, [0; 16]);
         history.record(round(1), a).and(history.record(round(2), b)).unwrap();
 

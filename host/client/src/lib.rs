@@ -3,7 +3,7 @@
 //! | layer | modules | job |
 //! |---|---|---|
 //! | network | `backoff`, `patience`, `link`, `driver` | [`HostClient`] carries any client's frames, and reconnects |
-//! | updates | `supplier`, `history`, `source` | a [`Supplier`]'s updates, each checked before it leaves |
+//! | updates | `supplier`, `history`, `model`, `source` | a [`Supplier`]'s updates, each checked before it leaves |
 //! | files | `trainer`, `report`, `files` | [`Files`] is one, whose command writes an update anew in each round |
 //! | rounds | `turn`, `uploader`, `worker` | [`Worker`] joins these, with its state on disk, as `ringsum client` |
 //!
@@ -16,6 +16,7 @@ mod driver;
 mod files;
 mod history;
 mod link;
+mod model;
 mod patience;
 mod report;
 mod source;
@@ -30,6 +31,6 @@ mod worker;
 pub use driver::{Ending, Error, Event, HostClient, HostOptions, settings, workspace};
 pub use files::{Files, Recipe};
 pub use link::{LinkError, Traffic};
-pub use supplier::{Supplier, Warn};
+pub use supplier::{Guards, Supplier, Warn};
 pub use turn::Turn;
 pub use worker::{Setup, Worker};

@@ -7,8 +7,9 @@ use ringsum_client::{Announcement, Application, Attachment, Clause, Reason};
 use ringsum_tensors::update::Update;
 
 use crate::{
-    history::{Digest, History},
-    supplier::{Supplier, Warn},
+    history::{Fingerprint, History},
+    model,
+    supplier::{Guards, Supplier, Warn},
 };
 
 /// Why a round cannot go on.
@@ -41,10 +42,21 @@ enum Stage {
     Noted,
 }
 
+/// What the user and the credential ask of a source.
+#[derive(Default)]
+pub(crate) struct Rules {
+    pub guards: Guards,
+    /// Whether to clamp a weight or an integer beyond the round's limit.
+    pub clamp: bool,
+    /// Whether the credential joins only rounds with noise.
+    pub needs_noise: bool,
+}
+
 pub(crate) struct Source {
     supplier: Box<dyn Supplier>,
-    /// Whether to clamp a weight or an integer beyond the round's limit.
-    clamp: bool,
+    rules: Rules,
+    /// Whether the round in hand has this client's upload, and only its result is wanted.
+    pub has_uploaded: bool,
     history: History,
     warn: Warn,
     update: Update,
@@ -58,21 +70,30 @@ impl Source {
     /// `state` is as [`Supplier::start`] takes it.
     pub fn new(
         mut supplier: Box<dyn Supplier>,
-        clamp: bool,
+        rules: Rules,
         state: &Path,
         mut history: History,
         mut warn: Warn,
     ) -> anyhow::Result<Self> {
-        supplier.start(state, &mut warn)?;
+        supplier.start(state, rules.needs_noise, &mut warn)?;
         match history.load() {
-            Err(error) if supplier.no_repeats() => {
+            Err(error) if rules.guards.no_repeats => {
                 return Err(anyhow!("{error:#}; train again, and then delete it"));
             }
             Err(error) => warn(&format!("{error:#}; a repeat of those will go unnoticed")),
             Ok(()) => {}
         }
-        let (update, stage) = (Update::pending(""), Stage::Announced);
-        Ok(Self { supplier, clamp, history, warn, update, stage, failure: None, hidden: None })
+        Ok(Self {
+            supplier,
+            rules,
+            has_uploaded: false,
+            history,
+            warn,
+            update: Update::pending(""),
+            stage: Stage::Announced,
+            failure: None,
+            hidden: None,
+        })
     }
 
     /// Why the round in hand cannot go on, if it cannot.
@@ -103,7 +124,8 @@ impl Source {
     /// Ends the round: gives how many values it clipped, or why it failed.
     pub fn finish(&mut self) -> anyhow::Result<u64> {
         let clipped = self.update.clipped();
-        (self.update, self.stage) = (Update::pending(""), Stage::Announced);
+        self.update = Update::pending("");
+        self.stage = Stage::Announced;
         self.supplier.end();
         self.failure.take().map_or(Ok(clipped), |failure| Err(failure.cause))
     }
@@ -120,11 +142,27 @@ impl Source {
             let checked = self.supplier.check(terms, round, &mut self.warn);
             checked.map_err(Failure::because(Reason::Declined))?;
         }
+        if !self.has_uploaded {
+            self.check_model(round)?;
+        }
         // It is kinder to the round to decline now than to be lost once it counts on us.
-        if self.supplier.no_repeats() && !self.history.has(round.into()) {
+        if self.rules.guards.no_repeats && !self.history.has(round.into()) {
             self.check_repeat(round)?;
         }
         self.stage = Stage::Joined;
+        Ok(())
+    }
+
+    /// Declines a round whose model the update was not trained on, or warns if that may be so.
+    fn check_model(&mut self, round: &Announcement) -> Result<(), Failure> {
+        let Some(terms) = self.update.terms() else { return Ok(()) };
+        if let Some(file) = &self.rules.guards.trained_on {
+            let checked = model::check(file, terms.layout(), round);
+            return checked.map_err(Failure::because(Reason::OtherModel));
+        }
+        if let Some(doubt) = self.supplier.doubt(terms, round) {
+            (self.warn)(&doubt);
+        }
         Ok(())
     }
 
@@ -141,29 +179,29 @@ impl Source {
         // With a weight of 0 nothing is sent.
         if self.stage == Stage::Supplied
             && self.update.weight() > 0
-            && let Some(digest) = self.check_repeat(round)?
+            && let Some(fingerprint) = self.check_repeat(round)?
         {
-            self.history.record(round.into(), digest)?;
+            self.history.record(round.into(), fingerprint)?;
         }
         Ok(true)
     }
 
-    /// Gives the update's digest, if it has its tensors.
-    fn check_repeat(&mut self, round: &Announcement) -> Result<Option<Digest>, Failure> {
+    /// Gives the update's fingerprint, if it has its tensors.
+    fn check_repeat(&mut self, round: &Announcement) -> Result<Option<Fingerprint>, Failure> {
         let Some(tensors) = self.update.tensors() else { return Ok(None) };
-        let digest = self.history.digest(tensors.data());
-        let Some(earlier) = self.history.repeated(round.into(), digest) else {
-            return Ok(Some(digest));
+        let fingerprint = self.history.fingerprint(tensors);
+        let Some(earlier) = self.history.repeated(round.into(), fingerprint) else {
+            return Ok(Some(fingerprint));
         };
         let sent = format!("the update in {:?} was sent in round {earlier}", self.update.name());
-        if self.supplier.no_repeats() {
+        if self.rules.guards.no_repeats {
             return Err(Failure::because(Reason::Repeat)(anyhow!("{sent}; train again")));
         }
         (self.warn)(&format!(
             "{sent} already; two sums of the same updates that differ by one client give that \
              client away, so train again for each round, or decline with --no-repeats"
         ));
-        Ok(Some(digest))
+        Ok(Some(fingerprint))
     }
 
     fn prepared(&self) -> &Update {
@@ -179,23 +217,27 @@ impl Application for Source {
     fn begin(&mut self, round: &Announcement) {
         drop(self.finish());
         self.hidden = round.terms().output.map(|_| BTreeMap::new());
-        match self.supplier.update() {
-            Ok(update) => self.update = update,
-            Err(cause) => self.failure = Some(cause.into()),
+        self.update = self.supplier.update();
+        self.update.clamp |= self.rules.clamp;
+        // Rule 19: the file may be what training made of the last round's model.
+        if !round.terms().is_noisy() {
+            self.failure = self.supplier.preload(&mut self.update).err().map(Failure::from);
         }
-        self.update.clamp |= self.clamp;
     }
 
     fn clause(&mut self, clause: Clause<'_>) -> bool {
         self.update.clause(clause)
     }
 
-    /// Any failure but a misfit is left to the worker, which withdraws with the true reason.
     fn accept(&mut self, round: &Announcement) -> bool {
         if self.failure.is_none() {
             self.failure = self.try_accept(round).err();
         }
-        self.failure.as_ref().is_none_or(|failure| failure.reason != Some(Reason::Declined))
+        self.failure.is_none()
+    }
+
+    fn why_declined(&self) -> Reason {
+        self.failure.as_ref().and_then(|failure| failure.reason).unwrap_or(Reason::Declined)
     }
 
     fn wants(&self, attachment: Attachment) -> bool {

@@ -13,7 +13,11 @@ use ringsum_tensors::{
 };
 use tempfile::TempDir;
 
-use crate::{Files, Recipe, history::History, source::Source};
+use crate::{
+    Files, Guards, Recipe,
+    history::History,
+    source::{Rules, Source},
+};
 
 /// Sends the model's own values.
 const ECHO: &str = "cp model.npy new.npy";
@@ -57,13 +61,20 @@ impl Host {
             result: None,
             train: Some(format!("cd {:?} && {train}", self.0.path())),
             precompute: false,
-            no_repeats,
         };
+        let guards = Guards { no_repeats, trained_on: None };
         let (warn, warnings) = mpsc::channel();
         let warn = Box::new(move |text: &str| warn.send(text.to_owned()).unwrap());
         let (files, history) =
             (Box::new(Files::new(recipe)), History::new(path("sent"), b"secret"));
-        let mut source = Source::new(files, false, &path("c.state"), history, warn).unwrap();
+        let mut source = Source::new(
+            files,
+            Rules { guards, ..Rules::default() },
+            &path("c.state"),
+            history,
+            warn,
+        )
+        .unwrap();
 
         source.begin(round);
         assert!(

@@ -27,7 +27,8 @@ pub enum Turn {
         /// How many of its values were beyond the clip.
         clipped: u64,
     },
-    /// The round was under way before the worker came.
+    /// The round was under way before the worker came, and none of the upload left. This is the only
+    /// turn that does not count as one of the worker's rounds.
     Late {
         /// The round's number.
         round: u64,
@@ -83,10 +84,18 @@ pub(crate) fn stop<T>(source: &mut Source) -> anyhow::Result<T> {
 }
 
 /// Ends a round for the source, and puts its outcome into words.
-pub(crate) fn conclude(source: &mut Source, round: u64, outcome: Outcome) -> Turn {
-    let joined = source.has_joined();
-    let why = match (outcome, source.finish()) {
+pub(crate) fn conclude<C: Participant<App = Source>>(
+    host: &mut HostClient<C>,
+    round: u64,
+    outcome: Outcome,
+) -> Turn {
+    let joined = host.app().has_joined();
+    let why = match (outcome, host.app_mut().finish()) {
         (Outcome::Delivered, Ok(clipped)) => return Turn::Delivered { round, clipped },
+        (Outcome::Ended(protocol::Ending::Closed), _) if host.has_sent_in(round) => format!(
+            "no result from round {round}: the server says that it closed during the upload; the \
+             round counts, since the update may be in its sum all the same"
+        ),
         (Outcome::Ended(protocol::Ending::Closed), _) => return Turn::Late { round },
         (Outcome::Left(Reason::NoWeight), _) => return Turn::Weightless { round },
         (Outcome::Delivered, Err(cause)) => format!("no result from round {round}: {cause:#}"),

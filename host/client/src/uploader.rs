@@ -47,7 +47,10 @@ impl Uploader {
         let noted = fs::read_to_string(&record).ok().and_then(|text| {
             text.split(' ').next()?.parse().ok().filter(|&round| text == written(round))
         });
-        let awaited = noted.filter(|_| awaits_result).inspect(|&round| client.await_result(round));
+        let awaited = noted.filter(|_| awaits_result);
+        if let Some(round) = awaited {
+            client.await_result(round);
+        }
         Ok(Self { host: connect(client), awaits_result, awaited, record, _lock: lock })
     }
 
@@ -63,10 +66,11 @@ impl Uploader {
         if let Some(turn) = self.fetch(&mut observe).await? {
             return Ok(turn);
         }
+        self.host.app_mut().has_uploaded = false;
         let round = match turn::play(&mut self.host, keep_seat, &mut observe).await? {
             Ending::Uploaded { round } => round,
             Ending::Done { round, outcome } => {
-                return Ok(turn::conclude(self.host.app_mut(), round, outcome));
+                return Ok(turn::conclude(&mut self.host, round, outcome));
             }
             Ending::Silent => return turn::stop(self.host.app_mut()),
         };
@@ -89,21 +93,20 @@ impl Uploader {
     /// has ended without one.
     async fn fetch(&mut self, observe: &mut impl FnMut(Event<'_>)) -> anyhow::Result<Option<Turn>> {
         let Some(round) = self.awaited else { return Ok(None) };
+        self.host.app_mut().has_uploaded = true;
         let ending = self.host.round_with(|event, source| {
             let is_over = matches!(event, Event::OldNews { .. }) || source.failure().is_some();
             observe(event);
             if is_over { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         });
         let turn = match ending.await? {
-            Ending::Done { outcome, .. } => {
-                Some(turn::conclude(self.host.app_mut(), round, outcome))
-            }
+            Ending::Done { outcome, .. } => Some(turn::conclude(&mut self.host, round, outcome)),
             _ => match self.host.app().failure().map(|failure| failure.reason) {
                 None => None,
                 Some(None) => return turn::stop(self.host.app_mut()),
                 Some(Some(reason)) => {
                     self.host.withdraw(reason);
-                    Some(turn::conclude(self.host.app_mut(), round, Outcome::Left(reason)))
+                    Some(turn::conclude(&mut self.host, round, Outcome::Left(reason)))
                 }
             },
         };

@@ -20,8 +20,8 @@ use crate::{
     driver::{Ending, Event, HostClient, HostOptions, workspace},
     history::History,
     link::Traffic,
-    source::Source,
-    supplier::{Supplier, Warn},
+    source::{Rules, Source},
+    supplier::{Guards, Supplier, Warn},
     turn::{self, Turn},
     uploader::Uploader,
 };
@@ -43,6 +43,8 @@ pub struct Setup {
     pub state_dir: Option<PathBuf>,
     /// The floors.
     pub settings: Settings,
+    /// What is asked of each update.
+    pub guards: Guards,
     /// How to use the network.
     pub options: HostOptions,
     /// Whether a failed training stops the worker and keeps its seat, for a next run to go on from.
@@ -71,7 +73,8 @@ impl Worker {
         supplier: impl Supplier + 'static,
         warn: Warn,
     ) -> anyhow::Result<Self> {
-        let Setup { server, credential: path, state_dir, settings, options, keep_seat } = setup;
+        let Setup { server, credential: path, state_dir, settings, guards, options, keep_seat } =
+            setup;
         let unusable = || format!("cannot use the credential {path:?}");
         let stored = read_secret(&path).with_context(unusable)?;
         let (credential, pinned) = match trustee::Credential::parse(&stored) {
@@ -88,9 +91,14 @@ impl Worker {
         let unkept = || format!("cannot keep the state in {state:?}");
 
         let pads = MemoryFlash::new(if supplier.precompute() { PAD_PAGES } else { 0 });
-        let (awaits_result, clamp) = (supplier.awaits_result(), settings.clamp || pinned.is_some());
+        let awaits_result = supplier.awaits_result();
+        let rules = Rules {
+            guards,
+            clamp: settings.clamp || pinned.is_some(),
+            needs_noise: pinned.as_ref().is_some_and(|pinned| pinned.min_noise() > 0),
+        };
         let history = History::new(state.with_extension("sent"), &stored);
-        let source = Source::new(Box::new(supplier), clamp, &state, history, warn)?;
+        let source = Source::new(Box::new(supplier), rules, &state, history, warn)?;
         disk::create_directory(directory).with_context(unkept)?;
         let client = if let Some(pinned) = pinned {
             let client = trustee::Client::new(pinned, workspace(), source, settings).with_ml_kem();
@@ -117,9 +125,7 @@ impl Worker {
             Keyed::ByTrustees(uploader) => uploader.round(self.keep_seat, observe).await,
             Keyed::ByNeighbours(host) => {
                 match turn::play(host, self.keep_seat, &mut observe).await? {
-                    Ending::Done { round, outcome } => {
-                        Ok(turn::conclude(host.app_mut(), round, outcome))
-                    }
+                    Ending::Done { round, outcome } => Ok(turn::conclude(host, round, outcome)),
                     _ => turn::stop(host.app_mut()),
                 }
             }

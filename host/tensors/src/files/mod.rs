@@ -3,6 +3,7 @@
 //! [`Tensors`] is a [`Layout`] and the values' bytes: tensor after tensor in the order of their
 //! names, each little-endian and in C order. Values keep the width that they have in the file.
 
+mod canonical;
 #[cfg(test)]
 mod checkpoint_tests;
 mod copy;

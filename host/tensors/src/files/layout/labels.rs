@@ -109,6 +109,26 @@ impl Layout {
         Ok(reorderings)
     }
 
+    /// For each labelled tensor, the places along each axis in the order of their labels. Tensors that
+    /// match give their values in one order that way, however they have been rearranged.
+    pub(crate) fn sorted_axes(&self) -> Vec<Option<Vec<Vec<usize>>>> {
+        let sorted = |(labels, &size): (&Axis, &usize)| {
+            let mut places = Vec::from_iter(0..size);
+            if let Some(labels) = labels {
+                // Numbers go by their value, as on an axis that only counts.
+                let rank = |label: &String| (label.parse::<i64>().ok(), key(label), label.clone());
+                places.sort_by_cached_key(|&place| rank(&labels[place]));
+            }
+            places
+        };
+        // Labels that cannot be read are never matched, so nothing moves.
+        let labels = self.labels().unwrap_or_else(|_| vec![None; self.tensors.len()]);
+        let of_tensor = |(axes, info): (Option<Vec<Axis>>, &TensorInfo)| {
+            Some(axes?.iter().zip(&info.shape).map(sorted).collect())
+        };
+        labels.into_iter().zip(&self.tensors).map(of_tensor).collect()
+    }
+
     /// Moves the labels as their values have been moved.
     pub(crate) fn reorder_labels(&mut self, reorderings: &[Reordering]) -> Result<(), Problem> {
         if reorderings.is_empty() {
