@@ -63,7 +63,8 @@ fn rig(args: &[&str]) -> Result<()> {
     run(Command::new(target_dir().join("debug/rig")).args(args))
 }
 
-/// Builds `ringsum` and the rig.
+/// Builds `ringsum`, and the programs that test it.
 fn build_programs() -> Result<()> {
-    run(cargo().args(["build", "--locked", "--workspace", "--bin", "rig", "--bin", "ringsum"]))
+    let programs = ["--bin=ringsum", "--bin=rig", "--bin=cheater"];
+    run(cargo().args(["build", "--locked", "--workspace"]).args(programs))
 }

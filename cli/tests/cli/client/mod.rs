@@ -1,5 +1,7 @@
 //! `ringsum client` and `ringsum bridge`, when training, the network or the operator go wrong.
 
+mod cheater;
+mod models;
 mod network;
 mod privacy;
 mod training;

@@ -12,7 +12,7 @@ use crate::scratch::Scratch;
 use crate::server::served::{Process, Served, agent, eventually};
 
 /// A server, its one trustee, and the devices `c-0`, `c-1`, …
-struct Fleet {
+pub struct Fleet {
     served: Served,
     trustee: Trustee,
 }
@@ -62,7 +62,7 @@ impl Trustee {
 }
 
 impl Fleet {
-    fn new(devices: usize, options: &str) -> Self {
+    pub fn new(devices: usize, options: &str) -> Self {
         let scratch = Scratch::new();
         let [server, trustee] = ["key", "trustee key"].map(|line| scratch.run(line).0);
         scratch.run(&format!(

@@ -1,0 +1,89 @@
+//! The cheater's end of a device's channel, in memory or on loopback.
+
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::thread;
+
+use ringsum_client::channel::{PROLOGUE, PROTOCOL};
+use snow::{Builder, TransportState};
+
+use super::{AGGREGATOR_SECRET, Cheater};
+
+/// One connection, as the bytes of its stream.
+#[derive(Default)]
+pub struct Connection {
+    received: Vec<u8>,
+    /// Nothing before the handshake.
+    channel: Option<TransportState>,
+}
+
+impl Connection {
+    /// Takes bytes from the device, and returns those for it: none until its message is whole.
+    pub fn feed(&mut self, bytes: &[u8], cheater: &mut Cheater) -> Vec<u8> {
+        self.received.extend(bytes);
+        let message = match self.received.split_first_chunk() {
+            Some((len, message)) if message.len() == u16::from_be_bytes(*len).into() => message,
+            _ => return Vec::new(),
+        };
+        let mut out = vec![0; 1 << 16];
+        let len = if let Some(channel) = &mut self.channel {
+            let len = channel.read_message(message, &mut out).expect("an authentic frame");
+            channel.write_message(&cheater.answer(&out[..len]), &mut out).expect("it fits")
+        } else {
+            let mut handshake = Builder::new(PROTOCOL.parse().expect("a protocol"))
+                .prologue(PROLOGUE)
+                .and_then(|builder| builder.local_private_key(&AGGREGATOR_SECRET))
+                .and_then(Builder::build_responder)
+                .expect("a responder");
+            handshake.read_message(message, &mut []).expect("a hello");
+            let len = handshake.write_message(&[0], &mut out).expect("it fits");
+            self.channel = handshake.into_transport_mode().ok();
+            len
+        };
+        self.received.clear();
+        [&(len as u16).to_be_bytes(), &out[..len]].concat()
+    }
+}
+
+/// A cheater on a free port of loopback. It listens until the process ends.
+pub struct Listener {
+    address: SocketAddr,
+    cheater: Arc<Mutex<Cheater>>,
+}
+
+impl Listener {
+    /// Starts to serve, one connection after another.
+    pub fn start(cheater: Cheater) -> io::Result<Self> {
+        let socket = TcpListener::bind("127.0.0.1:0")?;
+        let listener =
+            Self { address: socket.local_addr()?, cheater: Arc::new(Mutex::new(cheater)) };
+        let cheater = listener.cheater.clone();
+        thread::spawn(move || {
+            for stream in socket.incoming().flatten() {
+                // A device may hang up at any time.
+                _ = serve(stream, &cheater);
+            }
+        });
+        Ok(listener)
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// The cheater, to read its notes.
+    pub fn cheater(&self) -> MutexGuard<'_, Cheater> {
+        self.cheater.lock().expect("the cheater has not panicked")
+    }
+}
+
+fn serve(mut stream: TcpStream, cheater: &Mutex<Cheater>) -> io::Result<()> {
+    let (mut connection, mut bytes) = (Connection::default(), vec![0; 1 << 16]);
+    while let len @ 1.. = stream.read(&mut bytes)? {
+        let mut cheater = cheater.lock().expect("the cheater has not panicked");
+        stream.write_all(&connection.feed(&bytes[..len], &mut cheater))?;
+    }
+    Ok(())
+}
