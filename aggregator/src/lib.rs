@@ -5,8 +5,8 @@
 //! - A [`Plan`] holds the cheapest parameters that fit the [`Options`].
 //! - A [`Round`], opened from a [`Spec`], answers clients' frames and moves through its [`Phase`]s. It
 //!   keeps their uploads in a [`Staging`] and its own state in a journal, both the caller's to store.
-//! - A [`Tally`] adds the staged uploads, `d = Σ λ_i b_i + Σ h_i`, and decodes the sum. So memory grows
-//!   with neither the model nor its product with the clients.
+//! - A [`Tally`] adds the staged uploads, `d = Σ λ_i b_i + Σ h_i`, decodes the sum, and refuses garbage.
+//!   So memory grows with neither the model nor its product with the clients.
 //! - Under [`Policy::Trustee`], a [`trustee::Trustee`] holds a part of every device's key, and can add noise.
 //!
 //! `examples/round.rs` runs a whole round in memory:
@@ -15,11 +15,25 @@
 #![doc = include_str!("../examples/round.rs")]
 //! ```
 
+// Each line uses only those below it, and a test holds it to that.
+//
+//   replica          a round as one of several copies that share a journal
+//   round            the public round: it records events, and answers frames
+//   protocol         a state machine for each way of keying a round, over a shared core
+//   tally, trustee   adding up and decoding; a trustee's own logic
+//   journal          a round's events, as bytes
+//   status, error    what a caller is told
+//   spec             all that is decided about one round
+//   plan             parameters from options
+//   staging, dp      where uploads lie; differential privacy
+//   base             phases, and the formats that a round and a trustee share
+mod base;
+mod dp;
+mod error;
 mod journal;
-mod noise;
-mod option_name;
-mod phase;
 mod plan;
+mod protocol;
+mod replica;
 mod round;
 mod spec;
 mod staging;
@@ -27,13 +41,14 @@ mod status;
 mod tally;
 pub mod trustee;
 
-pub use noise::Rho;
-pub use option_name::OptionName;
-pub use phase::Phase;
+pub use base::{ClientId, OptionName, Phase};
+pub use dp::Rho;
+pub use error::Error;
 pub use plan::{Options, Plan, PlanError, Preset, Scheme};
+pub use protocol::{Answer, Question};
 pub use ringsum_client::{Finish, Malformed, Policy};
-pub use round::{Answer, Question, Round, addressed, answer_without_round};
-pub use spec::{ClientId, Cohort, Deadlines, Spec, SpecError, Standing};
+pub use round::{Round, addressed, answer_without_round};
+pub use spec::{Cohort, Deadlines, Spec, SpecError, Standing};
 pub use staging::{Area, Damage, MemoryStaging, Staging};
 #[doc(hidden)]
 pub use status::Counts;
@@ -43,39 +58,7 @@ pub use tally::{Tallied, Tally};
 /// For this project's own server and benchmarks. Not part of the stable interface.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::round::replica::{Considered, Delivery, Place};
+    pub use crate::replica::{Delivery, DryRun, Replica};
+    pub use crate::staging::Place;
     pub use crate::tally::{Cut, PartialSum};
-}
-
-/// Why a call failed, by whose fault it is.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// The operator's: the round cannot be opened as specified.
-    #[error(transparent)]
-    Spec(#[from] SpecError),
-    /// The caller's: the round has no result that the aggregator can read, or not at those indices.
-    #[error("the round has no such sums: it is not done, or only its clients can open the result")]
-    NoSums,
-    /// The client's: its frame is not valid. Drop its connection.
-    #[error("malformed frame: {0}")]
-    Malformed(#[from] Malformed),
-    /// The storage's: the staging failed. The client can send the frame again.
-    #[error("the round's staging failed: {0}")]
-    Staging(#[from] std::io::Error),
-    /// The storage's: the result is not as it was written.
-    #[error("{0}")]
-    Damaged(Damage),
-    /// The storage's: the journal's first entry is damaged, or a later release wrote it.
-    #[error("the round's journal cannot be read: {0}")]
-    Journal(Malformed),
-}
-
-impl From<staging::Fault> for Error {
-    fn from(fault: staging::Fault) -> Self {
-        match fault {
-            staging::Fault::Damaged(damage) => Self::Damaged(damage),
-            staging::Fault::Io(error) => Self::Staging(error),
-        }
-    }
 }

@@ -1,19 +1,16 @@
 //! All that the operator decides about one round.
 
-use crate::phase::Phase;
+use crate::base::trustee_message::Offer;
+use crate::base::{ClientId, Phase};
 use crate::plan::Plan;
-use crate::staging::{self, Area};
-use crate::trustee::Offer;
+use crate::staging::{self, Area, Location};
 use ringsum_client::internals::announcement::{CohortId, Keying, Terms};
 use ringsum_client::internals::clause::{Entry, MAX_CLAUSES};
 use ringsum_client::internals::keys::{hash, model_digest};
 use ringsum_client::internals::wire::{Malformed, Reader};
-use ringsum_client::{Announcement, Clause, Policy};
+use ringsum_client::{Clause, Policy};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
-
-/// Names a client that the transport has authenticated. The numbers are the caller's.
-pub type ClientId = u64;
 
 /// How long each phase may last. A phase ends early once everyone has answered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -242,7 +239,7 @@ impl Spec {
         self.clauses.iter().filter_map(|bytes| self.parse(bytes))
     }
 
-    pub(crate) fn parse<'a>(&self, bytes: &'a [u8]) -> Option<Clause<'a>> {
+    fn parse<'a>(&self, bytes: &'a [u8]) -> Option<Clause<'a>> {
         match Entry::parse(&mut Reader(bytes), self.plan.terms.values) {
             Ok(Entry::App(clause)) => Some(clause),
             _ => None,
@@ -262,11 +259,12 @@ impl Spec {
     }
 
     /// Where the model is staged.
-    pub(crate) fn model_place(&self) -> (Area, u64) {
+    pub(crate) fn model_location(&self) -> Location {
         if self.has_deltas() {
-            (Area::Result, staging::capacity(&self.plan.terms, Area::Result))
+            let offset = staging::capacity(&self.plan.terms, Area::Result);
+            Location { area: Area::Result, offset }
         } else {
-            (Area::Uploads, staging::MODEL)
+            staging::MODEL
         }
     }
 
@@ -306,46 +304,61 @@ impl Spec {
             }
         }
         self.check_trustees()?;
-        Err(match &self.standing {
-            _ if self.number == 0 => SpecError::Number,
-            _ if self.model.len().max(self.layout.len()) > u32::MAX as usize => SpecError::TooLarge,
-            _ if self.clauses().count() != self.clauses.len() => SpecError::Clause,
-            _ if terms.public_weights == self.public_weights.is_empty() => {
-                SpecError::WeightsUnplanned
+        if self.number == 0 {
+            Err(SpecError::Number)
+        } else if self.model.len().max(self.layout.len()) > u32::MAX as usize {
+            Err(SpecError::TooLarge)
+        } else if self.clauses().count() != self.clauses.len() {
+            Err(SpecError::Clause)
+        } else if terms.public_weights == self.public_weights.is_empty() {
+            Err(SpecError::WeightsUnplanned)
+        } else {
+            self.check_output()?;
+            self.check_standing()
+        }
+    }
+
+    fn check_output(&self) -> Result<(), SpecError> {
+        if self.plan.terms.output.is_some() != self.output_client.is_some() {
+            return Err(SpecError::OutputUnplanned);
+        }
+        match self.output_client {
+            Some(client) if !self.invites(client) => Err(SpecError::OutputNotInvited),
+            Some(_) if !self.model.is_empty() => Err(SpecError::ModelInClear),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_standing(&self) -> Result<(), SpecError> {
+        let planned = self.plan.clients();
+        match &self.standing {
+            Standing::Found | Standing::Resume(_) if self.plan.policy() != Policy::Strict => {
+                Err(SpecError::StandingNotStrict)
             }
-            _ if terms.output.is_some() != self.output_client.is_some() => {
-                SpecError::OutputUnplanned
+            Standing::Resume(cohort) if cohort.seats != planned => {
+                Err(SpecError::CohortSize { cohort: cohort.seats, planned })
             }
-            _ if self.output_client.is_some_and(|id| !self.invites(id)) => {
-                SpecError::OutputNotInvited
-            }
-            _ if self.output_client.is_some() && !self.model.is_empty() => SpecError::ModelInClear,
-            Standing::Found | Standing::Resume(_) if terms.policy != Policy::Strict => {
-                SpecError::StandingNotStrict
-            }
-            Standing::Resume(cohort) if cohort.seats != terms.graph.seats => {
-                SpecError::CohortSize { cohort: cohort.seats, planned: terms.graph.seats }
-            }
-            _ => return Ok(()),
-        })
+            _ => Ok(()),
+        }
     }
 
     fn check_trustees(&self) -> Result<(), SpecError> {
-        let (terms, planned) = (&self.plan.terms, self.plan.trustees());
+        let terms = &self.plan.terms;
+        let planned = self.plan.trustees();
         let offers = BTreeSet::from_iter(self.trustees.iter().map(Offer::key)).len();
         let floor = self.trustees.iter().map(|offer| offer.min_roster).max().unwrap_or(0);
         let is_covered = |clause| matches!(clause, Clause::Deltas | Clause::Setting { .. });
-        Err(if offers != planned || self.trustees.len() != planned {
-            SpecError::Trustees { planned, offers }
+        if offers != planned || self.trustees.len() != planned {
+            Err(SpecError::Trustees { planned, offers })
         } else if terms.min_roster < floor {
-            SpecError::TrusteeFloor(floor)
+            Err(SpecError::TrusteeFloor(floor))
         } else if !terms.is_noisy() && self.trustees.iter().any(|offer| offer.needs_noise) {
-            SpecError::TrusteeNeedsNoise
+            Err(SpecError::TrusteeNeedsNoise)
         } else if terms.is_noisy() && !self.clauses().all(is_covered) {
-            SpecError::BesideNoise
+            Err(SpecError::BesideNoise)
         } else {
-            return Ok(());
-        })
+            Ok(())
+        }
     }
 
     /// All the clauses of the announcement: none, if version 1 can carry the round.
@@ -355,15 +368,12 @@ impl Spec {
         }
         let own = [Entry::Salt(salt), Entry::Layout(model_digest(&self.layout))];
         let trustees = self.trustees.iter().map(|offer| Entry::Trustee(offer.keys));
-        let own = own.into_iter().chain(trustees).chain(self.plan.privacy.map(Entry::Noise));
+        let own = own.into_iter().chain(trustees).chain(self.plan.dp_noise.map(Entry::Noise));
         own.filter_map(|entry| emit(&entry)).chain(self.clauses.iter().cloned()).collect()
     }
 
-    pub(crate) fn announce(
-        &self,
-        seed: &[u8; 32],
-    ) -> Result<(Announcement, Vec<Vec<u8>>), crate::Error> {
-        self.check()?;
+    /// The terms and the clauses that announce a spec that has been [checked](Self::check).
+    pub(crate) fn announce(&self, seed: &[u8; 32]) -> (Terms, Vec<Vec<u8>>) {
         let salt = hash("round seed", &[seed]);
         let clauses = self.all_clauses(salt);
         // The seats form a circle in a random order, so the output client may as well have the first.
@@ -384,6 +394,6 @@ impl Spec {
             },
             ..self.plan.terms
         };
-        Ok((Announcement::parse(&terms.emit())?, clauses))
+        (terms, clauses)
     }
 }

@@ -1,9 +1,8 @@
 //! What an operator can see of a round.
 
-use crate::phase::Phase;
-use crate::spec::ClientId;
+use crate::base::trustee_message::Refusal;
+use crate::base::{ClientId, Phase};
 use crate::staging::Damage;
-use crate::trustee::Refusal;
 use ringsum_client::Reason;
 
 /// Why a client is out of a round.

@@ -23,7 +23,8 @@ fn hypergeometric(all: u32, marked: u32, k: u32) -> Vec<f64> {
 
 /// The least `k`, and its largest `t`, that withstand these fractions of corrupt and lost clients.
 pub(super) fn choose(clients: u32, corrupt: f64, lost: f64) -> Option<(u16, u16)> {
-    let (size, others) = (f64::from(clients), clients - 1);
+    let size = f64::from(clients);
+    let others = clients - 1;
     // The nudge keeps 0.3 · 10 from rounding down to 2.
     let count = |fraction: f64| ((fraction * size + 1e-9) as u32).min(others);
     let degrees = (2..=others.min(MAX_SHARES.into())).filter(|&k| k % 2 == 0 || k == others);

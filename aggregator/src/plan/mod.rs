@@ -1,26 +1,22 @@
 //! The planner: the cheapest parameters that hold the largest sum a round can have.
 
 mod degree;
+mod dp_noise;
+mod numbers;
 mod options;
 mod precision;
-mod privacy;
 
 pub use options::{Options, PlanError, Preset, Scheme};
 
+use crate::dp::Rho;
+use crate::staging;
+use numbers::Numbers;
 use ringsum_client::internals::announcement::{Keying, MAX_SEATS, MAX_VALUES, Terms};
 use ringsum_client::internals::clause::Noise;
 use ringsum_client::internals::graph::{Graph, MAX_NEIGHBOURS};
 use ringsum_client::internals::keys::ticket::MAX_TRUSTEES;
-use ringsum_client::internals::params::{Params, ntt_primes};
 use ringsum_client::internals::wire::Doc;
 use ringsum_client::{Encoding, Finish, Policy};
-
-/// The bound `B` of the centred binomial noise, whose variance is `B/2`.
-const B: u32 = 21;
-const DEFAULT_BITS: u32 = 22;
-/// Each ring degree with the bits of `q` that it is the cheapest secure one for.
-const RINGS: [(usize, std::ops::RangeInclusive<u32>); 3] =
-    [(1024, 20..=25), (2048, 26..=52), (4096, 53..=105)];
 
 /// The parameters of a round. No input that they accept can wrap the sum.
 #[derive(Clone, Debug, PartialEq)]
@@ -28,150 +24,63 @@ pub struct Plan {
     /// The announcement, but for what only [`Spec`](crate::Spec) knows.
     pub(crate) terms: Terms,
     pub(crate) bits: u32,
-    pub(crate) noise: u32,
-    /// The noise that trustees add, if they do.
-    pub(crate) privacy: Option<Noise>,
-}
-
-/// The part of a plan that is about numbers.
-struct Numbers {
-    params: Params,
-    bits: u32,
-    noise: u32,
-    limit: u128,
-    unit: u128,
-}
-
-/// A bound on every coefficient of `Σ ẽ_i` that fails with chance below `2^-64` in a round.
-///
-/// The sum is subgaussian with variance `L·B/2`, so `P(|e| > x) ≤ 2 exp(-x² / (L·B))`.
-fn tail_bound(clients: u32, values: usize) -> u32 {
-    let exponent = (2.0 * (values as f64 + 1.0)).ln() + 64.0 * std::f64::consts::LN_2;
-    ((f64::from(clients * B) * exponent).sqrt().ceil() as u32).min(clients * B)
-}
-
-/// The plaintext of the integer 1.
-fn unit(scheme: Scheme, noise: u32) -> u128 {
-    match scheme {
-        Scheme::Bfv => 1,
-        Scheme::Ckks => 2 * u128::from(noise) + 1,
-    }
-}
-
-/// This ring with the largest `Δ` for which `Δ·sum + noise < q/2`, if under BFV also `noise < Δ/2`.
-fn fit(n: usize, q_bits: u32, scheme: Scheme, sum: u128, noise: u32) -> Option<Params> {
-    let primes = ntt_primes(n, q_bits)?;
-    let q: u128 = primes.iter().map(|&p| u128::from(p)).product();
-    let room = (q / 2).checked_sub(u128::from(noise) + 1)? / sum;
-    let delta = match scheme {
-        Scheme::Bfv => Some(room).filter(|&delta| delta > 2 * u128::from(noise)),
-        Scheme::Ckks => Some(1).filter(|_| room >= 1),
-    };
-    Params::new(n, &primes, delta?).ok()
-}
-
-impl Numbers {
-    fn cheapest(options: &Options, total_weight: u128) -> Result<Self, PlanError> {
-        let (scheme, bits) =
-            (options.scheme.unwrap_or_default(), options.bits.unwrap_or(DEFAULT_BITS));
-        let noise = match options.noise {
-            None => tail_bound(options.clients, options.values),
-            // The trustees add an `e_j` each, and their `z_j` gets half the chance of failure.
-            Some(_) => {
-                tail_bound(options.clients + u32::from(options.trustees), 2 * options.values + 1)
-            }
-        };
-        let unit = unit(scheme, noise);
-        let limit = unit << (bits - 1);
-        let room = privacy::noise(options, limit)?.map_or(0, |noise| privacy::room(options, noise));
-        let sum = limit.checked_mul(total_weight).and_then(|sum| sum.checked_add(room));
-        let sum = sum.ok_or(PlanError::SumTooLarge { bits })?;
-        let params = RINGS
-            .into_iter()
-            .flat_map(|(n, sizes)| sizes.map(move |q_bits| (n, q_bits)))
-            .filter(|&(_, q_bits)| q_bits > sum.ilog2())
-            .find_map(|(n, q_bits)| fit(n, q_bits, scheme, sum, noise));
-        Ok(Self {
-            params: params.ok_or(PlanError::SumTooLarge { bits })?,
-            bits,
-            noise,
-            limit,
-            unit,
-        })
-    }
-
-    fn preset(preset: Preset, options: &Options, total_weight: u128) -> Result<Self, PlanError> {
-        let (scheme, n, q_bits, log_sum) = preset.row();
-        if options.scheme.is_some_and(|asked| asked != scheme) {
-            return Err(PlanError::PresetScheme);
-        }
-        let noise = options.clients * B;
-        let (unit, share) = (unit(scheme, noise), (1 << log_sum) / total_weight);
-        let params = fit(n, q_bits, scheme, 1 << log_sum, noise);
-        let holds = params.and((share / unit).checked_ilog2()).map_or(0, |log| log + 1);
-        let bits = options.bits.unwrap_or(holds.max(2));
-        let params =
-            params.filter(|_| bits <= holds).ok_or(PlanError::PresetTooSmall { bits, holds })?;
-        let limit = if scheme == Scheme::Bfv { 1 << (bits - 1) } else { share };
-        Ok(Self { params, bits, noise, limit, unit })
-    }
+    /// The bound on the summed RLWE error.
+    pub(crate) rlwe_error: u32,
+    /// The noise that trustees add for differential privacy, if they do.
+    pub(crate) dp_noise: Option<Noise>,
 }
 
 fn check(options: &Options) -> Result<(), PlanError> {
     let &Options { clients, values, clip, corrupt, lost, min_roster, .. } = options;
-    let (strict, has_trustees) =
-        (options.policy == Policy::Strict, options.policy == Policy::Trustee);
-    Err(if min_roster < 3 {
-        PlanError::FloorTooLow(min_roster)
+    let is_strict = options.policy == Policy::Strict;
+    let has_trustees = options.policy == Policy::Trustee;
+    if min_roster < 3 {
+        Err(PlanError::FloorTooLow(min_roster))
     } else if clients < min_roster {
-        PlanError::TooFewClients { clients, least: min_roster }
+        Err(PlanError::TooFewClients { clients, least: min_roster })
     } else if clients > MAX_SEATS {
-        PlanError::TooManyClients { clients, most: MAX_SEATS }
-    } else if strict && clients as usize > MAX_NEIGHBOURS + 1 {
-        PlanError::TooManyForStrict { clients, most: MAX_NEIGHBOURS as u32 + 1 }
+        Err(PlanError::TooManyClients { clients, most: MAX_SEATS })
+    } else if is_strict && clients as usize > MAX_NEIGHBOURS + 1 {
+        Err(PlanError::TooManyForStrict { clients, most: MAX_NEIGHBOURS as u32 + 1 })
     } else if values > MAX_VALUES as usize {
-        PlanError::TooManyValues { values, most: MAX_VALUES }
+        Err(PlanError::TooManyValues { values, most: MAX_VALUES })
     } else if !(1e-100..=1e100).contains(&clip) {
-        PlanError::Clip(clip)
+        Err(PlanError::Clip(clip))
     } else if let Some(bits) = options.bits.filter(|bits| !(2..=96).contains(bits)) {
-        PlanError::Bits(bits)
+        Err(PlanError::Bits(bits))
     } else if options.max_weight == 0 {
-        PlanError::NoWeight
+        Err(PlanError::NoWeight)
     } else if !(corrupt >= 0.0 && lost >= 0.0 && corrupt + lost < 1.0) {
-        PlanError::Fractions
+        Err(PlanError::Fractions)
     } else if has_trustees && !(1..=MAX_TRUSTEES).contains(&options.trustees.into()) {
-        PlanError::Trustees(options.trustees)
+        Err(PlanError::Trustees(options.trustees))
     } else if has_trustees && (options.public_weights || options.hidden_output) {
-        PlanError::TrusteeMode
-    } else if options.public_weights && !(strict && options.finish == Finish::Share) {
-        PlanError::PublicWeightsLeak
+        Err(PlanError::TrusteeMode)
+    } else if options.public_weights && !(is_strict && options.finish == Finish::Share) {
+        Err(PlanError::PublicWeightsLeak)
     } else {
-        return Ok(());
-    })
+        Ok(())
+    }
 }
 
 impl Plan {
     /// Plans a round, or says what to change.
     pub fn new(options: &Options) -> Result<Self, PlanError> {
         check(options)?;
-        privacy::check(options)?;
+        dp_noise::check(options)?;
         let &Options { clients, corrupt, lost, .. } = options;
-        let total_weight = u128::from(clients) * u128::from(options.max_weight);
-        let Numbers { params, bits, noise, limit, unit } = match options.preset {
-            Some(preset) => Numbers::preset(preset, options, total_weight)?,
-            None => Numbers::cheapest(options, total_weight)?,
+        let Numbers { params, bits, rlwe_error, limit, unit } = Numbers::new(options)?;
+        let dp_noise = dp_noise::choose(options, limit)?;
+        let (degree, threshold) = match options.policy {
+            Policy::Strict => (clients as u16 - 1, 2),
+            Policy::Trustee => (options.trustees.into(), options.trustees.into()),
+            _ => degree::choose(clients, corrupt, lost)
+                .ok_or(PlanError::NoGraph { corrupt, lost })?,
         };
-        let privacy = privacy::noise(options, limit)?;
-        let ((degree, threshold), finish) = match options.policy {
-            Policy::Strict => ((clients as u16 - 1, 2), options.finish),
-            Policy::Trustee => {
-                let trustees = options.trustees.into();
-                ((trustees, trustees), if privacy.is_some() { Finish::Share } else { Finish::Key })
-            }
-            _ => {
-                let graph = degree::choose(clients, corrupt, lost);
-                (graph.ok_or(PlanError::NoGraph { corrupt, lost })?, options.finish)
-            }
+        let finish = match options.policy {
+            Policy::Trustee if dp_noise.is_some() => Finish::Share,
+            Policy::Trustee => Finish::Key,
+            _ => options.finish,
         };
         let terms = Terms {
             round: 1,
@@ -196,7 +105,7 @@ impl Plan {
             output: options.hidden_output.then_some(0),
             keying: Keying::Fresh,
         };
-        Ok(Self { terms, bits, noise, privacy })
+        Ok(Self { terms, bits, rlwe_error, dp_noise })
     }
 
     /// The number of seats.
@@ -288,25 +197,41 @@ impl Plan {
         policy != Policy::Resilient || graph.withstands(threshold, thousandths)
     }
 
-    /// The bound on the summed noise `Σ ẽ_i`. Under CKKS a sum of plaintexts is off by at most this.
+    /// The bound on the summed RLWE error `Σ ẽ_i`, which is not the noise of differential privacy.
+    /// Under CKKS a sum of plaintexts is off by at most this.
+    #[doc(alias = "rlwe_error")]
     pub fn noise_bound(&self) -> u32 {
-        self.noise
+        self.rlwe_error
     }
 
     /// The most that a weighted sum of floats can be off in `f64`, clipping aside. For the weighted
     /// mean, divide by the total weight.
     pub fn sum_error_bound(&self, total_weight: u64) -> f64 {
-        let (clip, weight) = (self.terms.clip, total_weight as f64);
-        let noise = if self.scheme() == Scheme::Ckks { f64::from(self.noise) } else { 0.0 };
+        let clip = self.terms.clip;
+        let weight = total_weight as f64;
+        let rlwe = if self.scheme() == Scheme::Ckks { f64::from(self.rlwe_error) } else { 0.0 };
         // Half a step for each unit of weight, or a whole one where values are rounded towards zero;
-        // the noise; and eight roundings of `f64` arithmetic.
-        let rounding = if self.privacy.is_some() { weight } else { weight / 2.0 };
-        clip / self.terms.limit as f64 * (rounding + noise) + 4.0 * f64::EPSILON * clip * weight
+        // the RLWE error; and eight roundings of `f64` arithmetic.
+        let rounding = if self.dp_noise.is_some() { weight } else { weight / 2.0 };
+        clip / self.terms.limit as f64 * (rounding + rlwe) + 4.0 * f64::EPSILON * clip * weight
     }
 
     /// The most that the mean of all clients can be off in `f64`, clipping aside.
     pub fn error_bound(&self) -> f64 {
         self.sum_error_bound(self.clients().into()) / f64::from(self.clients())
+    }
+
+    /// What the round costs each device on its roster, if it has noise.
+    pub fn cost(&self) -> Option<Rho> {
+        self.dp_noise.map(Rho::of)
+    }
+
+    /// The standard deviation of all the trustees' noise on each value of the sum, if there is any.
+    /// For the mean, divide by the size of the roster. The error bounds leave it aside.
+    #[doc(hidden)]
+    pub fn sum_deviation(&self) -> Option<f64> {
+        let step = self.terms.clip / self.terms.limit as f64;
+        self.dp_noise.map(|noise| noise.sigma as f64 * (self.trustees() as f64).sqrt() * step)
     }
 
     /// The bytes that one client sends in a round without losses, framing aside.
@@ -315,7 +240,7 @@ impl Plan {
             Policy::Trustee => &[Doc::Ticket, Doc::Upload],
             _ => &[Doc::Keys, Doc::Shares, Doc::Upload, Doc::Finish],
         };
-        docs.iter().map(|&doc| crate::staging::size(&self.terms, doc)).sum()
+        docs.iter().map(|&doc| staging::size(&self.terms, doc)).sum()
     }
 
     /// The smallest frame that a client needs.
@@ -373,10 +298,12 @@ mod tests {
             for (clients, max_weight) in [(3, 1), (10, 60_000), (32, 1), (1025, u32::MAX)] {
                 for bits in 2..=96 {
                     let change = |o: &mut Options| {
-                        (o.scheme, o.bits, o.max_weight) = (Some(scheme), Some(bits), max_weight);
+                        o.scheme = Some(scheme);
+                        o.bits = Some(bits);
+                        o.max_weight = max_weight;
                         o.policy = Policy::Strict;
                     };
-                    let Plan { terms, noise, .. } = match plan(clients, 5000, change) {
+                    let Plan { terms, rlwe_error, .. } = match plan(clients, 5000, change) {
                         Ok(plan) => plan,
                         Err(error) => {
                             assert_eq!(error, PlanError::SumTooLarge { bits });
@@ -384,31 +311,18 @@ mod tests {
                             continue;
                         }
                     };
-                    let (delta, noise) = (terms.params.delta(), u128::from(noise));
+                    let delta = terms.params.delta();
+                    let error = u128::from(rlwe_error);
                     let sum = terms.limit * u128::from(clients) * u128::from(max_weight);
-                    assert!(2 * (delta * sum + noise) < terms.params.q());
-                    assert!(2 * noise < delta * terms.unit);
-                    assert!(sum + noise < 1 << (8 * terms.width() - 1));
+                    assert!(2 * (delta * sum + error) < terms.params.q());
+                    assert!(2 * error < delta * terms.unit);
+                    assert!(sum + error < 1 << (8 * terms.width() - 1));
                     Announcement::parse(&terms.emit()).unwrap();
                     planned += 1;
                 }
             }
         }
         assert!(planned > 500);
-    }
-
-    /// The exact tail of the binomial, summed in logarithms, against the subgaussian bound.
-    #[test]
-    fn the_noise_bound_fails_less_than_once_in_2_to_the_64() {
-        for (clients, values) in [(8, 2410), (32, 16_384_000), (10_000, 10_000)] {
-            let (bound, flips) = (tail_bound(clients, values), 2 * B * clients);
-            let (mut ln_mass, mut tail) = (-f64::from(flips) * std::f64::consts::LN_2, 0.0);
-            for heads in 0..flips / 2 - bound {
-                tail += 2.0 * ln_mass.exp();
-                ln_mass += (f64::from(flips - heads) / f64::from(heads + 1)).ln();
-            }
-            assert!(tail > 0.0 && tail * (values as f64 + 1.0) < 2f64.powi(-64));
-        }
     }
 
     #[test]
@@ -421,11 +335,17 @@ mod tests {
         assert_eq!(refusal(|o| o.max_weight = 0), PlanError::NoWeight);
         assert_eq!(refusal(|o| o.lost = f64::NAN), PlanError::Fractions);
         assert_eq!(
-            refusal(|o| (o.preset, o.bits) = (Some(Preset::Paper1), Some(17))),
+            refusal(|o| {
+                o.preset = Some(Preset::Paper1);
+                o.bits = Some(17);
+            }),
             PlanError::PresetTooSmall { bits: 17, holds: 16 }
         );
         assert_eq!(
-            refusal(|o| (o.preset, o.scheme) = (Some(Preset::Paper2), Some(Scheme::Bfv))),
+            refusal(|o| {
+                o.preset = Some(Preset::Paper2);
+                o.scheme = Some(Scheme::Bfv);
+            }),
             PlanError::PresetScheme
         );
     }
@@ -435,7 +355,9 @@ mod tests {
         for policy in [Policy::Strict, Policy::Resilient] {
             for finish in [Finish::Share, Finish::Key] {
                 let planned = plan(8, 10, |o| {
-                    (o.public_weights, o.policy, o.finish) = (true, policy, finish)
+                    o.public_weights = true;
+                    o.policy = policy;
+                    o.finish = finish;
                 });
                 let safe = (policy, finish) == (Policy::Strict, Finish::Share);
                 assert_eq!(planned.err(), (!safe).then_some(PlanError::PublicWeightsLeak));

@@ -9,11 +9,11 @@ pub enum Scheme {
     /// By rounding `d/Δ`: the sum of the quantised values, exactly.
     #[default]
     Bfv,
-    /// By dividing: the noise stays in the low bits.
+    /// By dividing: the RLWE error stays in the low bits.
     Ckks,
 }
 
-/// The paper's parameter sets, with its worst-case noise bound `L·B`.
+/// The paper's parameter sets, with its worst-case error bound `L·B`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Preset {
@@ -27,14 +27,23 @@ pub enum Preset {
     Paper4,
 }
 
+/// What one of the paper's sets fixes.
+pub(super) struct PresetParams {
+    pub scheme: Scheme,
+    pub n: usize,
+    pub q_bits: u32,
+    /// The base-2 logarithm of the largest sum.
+    pub log_sum: u32,
+}
+
 impl Preset {
-    /// The scheme, `n`, the bits of `q`, and the base-2 logarithm of the largest sum.
-    pub(super) fn row(self) -> (Scheme, usize, u32, u32) {
+    pub(super) fn params(self) -> PresetParams {
+        use Scheme::{Bfv, Ckks};
         match self {
-            Self::Paper1 => (Scheme::Bfv, 2048, 42, 20),
-            Self::Paper2 => (Scheme::Ckks, 2048, 42, 40),
-            Self::Paper3 => (Scheme::Bfv, 4096, 92, 45),
-            Self::Paper4 => (Scheme::Ckks, 4096, 92, 90),
+            Self::Paper1 => PresetParams { scheme: Bfv, n: 2048, q_bits: 42, log_sum: 20 },
+            Self::Paper2 => PresetParams { scheme: Ckks, n: 2048, q_bits: 42, log_sum: 40 },
+            Self::Paper3 => PresetParams { scheme: Bfv, n: 4096, q_bits: 92, log_sum: 45 },
+            Self::Paper4 => PresetParams { scheme: Ckks, n: 4096, q_bits: 92, log_sum: 90 },
         }
     }
 }

@@ -1,10 +1,11 @@
 //! A round from its journal.
 
 use super::Round;
-use crate::Error;
-use crate::journal::{Event, Opening};
-use crate::phase::Phase;
-use crate::staging::{self, Area, Damage, Staging, Stored};
+use crate::base::Phase;
+use crate::error::Error;
+use crate::journal::{Event, NeighbourEvent, Opening};
+use crate::protocol::{Protocol, SeatAssignment};
+use crate::staging::{self, Area, DocId, Staging, Stored};
 use crate::status::Abort;
 use ringsum_client::Malformed;
 use ringsum_client::internals::wire::Doc;
@@ -24,84 +25,87 @@ impl Round {
     ) -> Result<Self, Error> {
         let mut entries = entries.into_iter();
         let first = entries.next().ok_or(Error::Journal(Malformed::Truncated))?;
-        let mut round = Self::new(Opening::parse(first.as_ref()).map_err(Error::Journal)?);
-        let mut intact = true;
+        let opening = Opening::parse(first.as_ref()).map_err(Error::Journal)?;
+        let mut round = Self::new(opening, SeatAssignment::AtStart);
+        let mut is_intact = true;
         for entry in entries {
-            match Event::parse(round.entries, entry.as_ref()) {
-                Ok(event) if round.allows(&event) => round.apply(event),
+            match round.apply_entry(entry.as_ref()) {
+                Ok(()) => {}
                 Err(newer @ Malformed::Version(_)) => return Err(Error::Journal(newer)),
-                _ => intact = false,
+                Err(_) => is_intact = false,
             }
         }
-        let stands = round.phase.is_over() || intact && round.matches(staging)?;
+        let stands = round.core.phase.is_over() || (is_intact && round.matches(staging)?);
         if !stands {
             round.record(Event::Aborted(Abort::StateLost));
         }
         round.adopt(staging)?;
-        round.count_free_seats();
-        round.start_clock(now);
+        round.start(now);
         round.tick(now);
         Ok(round)
     }
 
-    /// Gives checksums to the documents that version 1 staged without any, as far as they are still there.
-    fn adopt(&mut self, staging: &impl Staging) -> io::Result<()> {
-        let own = [
-            (Doc::Model, self.phase <= Phase::Upload),
-            (Doc::Seal, self.phase == Phase::Seal),
-            (Doc::Result, self.total_weight.is_some()),
-        ];
-        let own = own.into_iter().filter(|own| own.1).map(|(doc, _)| self.own(doc).into_owned());
-        let sent = self.members().flat_map(|(_, member)| &member.sent).map(|stored| &**stored);
-        let is_needed = |stored: &Stored| match self.phase {
-            Phase::Aborted => false,
-            phase => phase < Phase::Done || stored.area == Area::Result,
-        };
-        let lacks =
-            |stored: &Stored| stored.checks.is_empty() && stored.len > 0 && is_needed(stored);
-        let unchecked: Vec<_> =
-            own.filter(lacks).chain(sent.filter(|stored| lacks(stored)).cloned()).collect();
-        for stored in unchecked {
-            match stored.adopt(staging) {
-                Err(error) if staging::is_missing(&error) => {}
-                checks => self.record(Event::Checked { name: stored.name, checks: checks? }),
-            }
+    /// Applies the journal's next entry, if it is intact and can follow what came before it.
+    pub(crate) fn apply_entry(&mut self, entry: &[u8]) -> Result<(), Malformed> {
+        let event = Event::parse(self.next_entry, entry)?;
+        if !self.protocol.allows(&self.core, &event) {
+            return Err(Malformed::Field);
         }
+        self.apply(event);
         Ok(())
     }
 
     /// Whether the staging is this round's, and no further on than the journal.
-    fn matches(&self, staging: &impl Staging) -> io::Result<bool> {
+    fn matches(&self, staging: &dyn Staging) -> io::Result<bool> {
         let mut header = [0; 33];
         match staging.read(Area::Uploads, 0, &mut header) {
             Err(error) if staging::is_missing(&error) => return Ok(false),
             other => other?,
         }
-        let roster_lost = header[staging::ROSTER_SHOWN as usize] != 0 && self.phase < Phase::Finish;
-        Ok(header[..32] == self.announcement.context().0 && !roster_lost)
+        let roster_shown = header[staging::ROSTER_SHOWN.offset as usize] != 0;
+        let roster_lost = roster_shown && self.core.phase < Phase::Finish;
+        Ok(header[..32] == self.core.announcement.context().0 && !roster_lost)
     }
 
-    /// Whether an event read from a journal can follow what came before it.
-    pub(super) fn allows(&self, event: &Event) -> bool {
-        match *event {
-            Event::Checked { name: Damage { doc, seat: Some(seat) }, .. } => {
-                self.member(seat).is_some_and(|member| member.has_sent(doc))
-            }
-            Event::Checked { name, .. } => matches!(name.doc, Doc::Model | Doc::Seal | Doc::Result),
-            _ if self.phase.is_over() => false,
-            Event::Joined { client, seat, .. } => {
-                self.phase == Phase::Join
-                    && !self.has_trustees()
-                    && !self.seated.contains_key(&client)
-                    && self.seats.get(seat as usize).is_some_and(Option::is_none)
-            }
-            Event::Completed { seat, doc, .. } => {
-                self.member(seat).and_then(|m| m.owed.last()).is_some_and(|owed| owed.0 == doc)
-            }
-            Event::Entered(phase) => phase > self.phase && phase != Phase::Aborted,
-            Event::Trustee(ref event) => self.allows_among_trustees(event),
-            Event::Summed { .. } => self.phase == Phase::Sum,
-            Event::RosterShown | Event::Lost { .. } | Event::Aborted(_) => true,
+    /// Gives checksums to the documents that version 1 staged without any, as far as they are still there.
+    fn adopt(&mut self, staging: &dyn Staging) -> io::Result<()> {
+        for stored in self.unchecked_documents() {
+            let checks = match stored.adopt(staging) {
+                Err(error) if staging::is_missing(&error) => continue,
+                checks => checks?,
+            };
+            self.record(match stored.id {
+                DocId { doc, seat: None } => Event::Checked { doc, checks },
+                DocId { doc, seat: Some(seat) } => {
+                    NeighbourEvent::Adopted { seat, doc, checks }.into()
+                }
+            });
         }
+        Ok(())
+    }
+
+    /// The documents that are still needed, and have no checksums.
+    fn unchecked_documents(&self) -> Vec<Stored> {
+        // Version 1 had no other protocol.
+        let Protocol::Neighbours(protocol) = &self.protocol else { return Vec::new() };
+        let phase = self.core.phase;
+        let mut own = Vec::new();
+        if phase <= Phase::Upload {
+            own.push(self.core.own(Doc::Model));
+        }
+        if phase == Phase::Seal {
+            own.push(self.core.own(Doc::Seal));
+        }
+        if self.core.total_weight.is_some() {
+            own.push(self.core.own(Doc::Result));
+        }
+        let is_needed = |stored: &Stored| match phase {
+            Phase::Aborted => false,
+            Phase::Done => stored.location.area == Area::Result,
+            _ => true,
+        };
+        let all = own.iter().map(|stored| &**stored).chain(protocol.documents());
+        let unchecked = all.filter(|stored| stored.checks.is_empty() && stored.len > 0);
+        unchecked.filter(|stored| is_needed(stored)).cloned().collect()
     }
 }

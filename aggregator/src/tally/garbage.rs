@@ -5,22 +5,22 @@
 //! the padding and the total weight can show it. With an output client the aggregator never sees the
 //! sum, and that client makes the tests.
 
-use super::key::Failure;
-use super::{Message, Tally};
+use super::failure::Failure;
+use super::{Summand, Tally};
 use crate::staging::{Staging, Stored};
 use ringsum_client::internals::scheme::ErrorTest;
 use ringsum_client::internals::wire::Doc;
 use std::ops::RangeInclusive;
 
 impl Tally {
-    fn messages_of(&self, doc: Doc) -> impl Iterator<Item = &Message> {
-        self.messages.iter().filter(move |message| message.stored.name.doc == doc)
+    fn summands_of(&self, doc: Doc) -> impl Iterator<Item = &Summand> {
+        self.summands.iter().filter(move |summand| summand.stored.id.doc == doc)
     }
 
     /// Each client on the roster leaves one fresh error in the sum, whatever its public weight: `ẽ_i`
     /// if it sent `h_i`, and else `e_i`. So does each trustee that adds DP noise.
     pub(super) fn error_test(&self) -> ErrorTest {
-        let errors = self.messages_of(Doc::Upload).count() + self.messages_of(Doc::Answer).count();
+        let errors = self.summands_of(Doc::Upload).count() + self.summands_of(Doc::Answer).count();
         ErrorTest::new(self.terms().values, errors as u32)
     }
 
@@ -33,7 +33,7 @@ impl Tally {
     fn possible_weights(&self) -> RangeInclusive<u64> {
         let terms = self.terms();
         let lambdas: u64 =
-            self.messages_of(Doc::Upload).map(|message| u64::from(message.lambda)).sum();
+            self.summands_of(Doc::Upload).map(|summand| u64::from(summand.lambda)).sum();
         let lightest = if terms.version() == 1 { terms.min_roster.into() } else { lambdas };
         lightest..=lambdas.saturating_mul(terms.max_weight.into())
     }
@@ -42,7 +42,7 @@ impl Tally {
     pub(super) fn total_weight(
         &self,
         result: &Stored,
-        staging: &impl Staging,
+        staging: &dyn Staging,
     ) -> Result<u64, Failure> {
         let terms = self.terms();
         let mut bytes = [0; 16];

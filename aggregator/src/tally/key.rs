@@ -1,5 +1,6 @@
 //! The key whose product with `a` the sum of the ciphertexts still lacks.
 
+use super::failure::Failure;
 use crate::staging::{Fault, Staging, Stored};
 use ringsum_client::Announcement;
 use ringsum_client::internals::keys::{Digest, public_key};
@@ -8,41 +9,43 @@ use ringsum_client::internals::secret::{KeySeed, MaskSecret, PairSeed};
 use ringsum_client::internals::shamir;
 use std::sync::Arc;
 
-/// A record of 32 secret bytes: its document, and its index there.
-pub(crate) type Place = (Arc<Stored>, u32);
+/// A staged record of 32 secret bytes.
+pub(crate) struct SecretRecord {
+    pub stored: Arc<Stored>,
+    /// Which of that document's records it is.
+    pub index: u32,
+}
+
+/// A Shamir share.
+pub(crate) struct Share {
+    pub x: u8,
+    pub record: SecretRecord,
+}
 
 /// A staged secret.
 pub(crate) enum Secret {
-    Whole(Place),
-    /// At least `t` shares, each with its `x`.
-    Shares(Vec<(u8, Place)>),
+    Whole(SecretRecord),
+    /// At least `t` shares.
+    Shares(Vec<Share>),
+}
+
+/// One end of a mask.
+pub(crate) struct Peer {
+    pub seat: u32,
+    /// Its public mask key.
+    pub key: [u8; 32],
 }
 
 /// One term of the key.
-pub(crate) enum Term {
+pub(crate) enum KeyTerm {
     /// `sk_j`, for a client on the roster without an `h_j`.
     Key { seed: Secret, tag: Digest },
     /// The mask that a client on the roster shared with one off it.
-    Mask { seed: Place, sign: Sign },
-    /// All the masks that clients on the roster shared with this one, which is off it.
-    Masks { secret: Secret, seat: u32, key: [u8; 32], roster: Vec<(u32, [u8; 32])> },
+    Mask { seed: SecretRecord, sign: Sign },
+    /// All the masks that clients on the roster shared with the `owner` of this secret, which is off it.
+    Masks { secret: Secret, owner: Peer, roster: Vec<Peer> },
     /// A trustee's `R_j`.
     Whole(Arc<Stored>),
-}
-
-/// Why there is no sum.
-pub(super) enum Failure {
-    /// A secret is not the one that its owner committed to.
-    Inconsistent,
-    /// The sum is not one that a roster can give.
-    Garbage,
-    Staging(Fault),
-}
-
-impl From<Fault> for Failure {
-    fn from(fault: Fault) -> Self {
-        Self::Staging(fault)
-    }
 }
 
 /// The sign that the mask of a pair has in the key of `seat`.
@@ -50,39 +53,39 @@ pub(crate) fn sign(seat: u32, other: u32) -> Sign {
     if seat < other { Sign::Plus } else { Sign::Minus }
 }
 
-fn read((stored, record): &Place, staging: &impl Staging) -> Result<[u8; 32], Fault> {
-    let mut bytes = [0; 32];
-    stored.read(staging, 32 * u64::from(*record), &mut bytes).map(|()| bytes)
+impl SecretRecord {
+    fn read(&self, staging: &dyn Staging) -> Result<[u8; 32], Fault> {
+        let mut bytes = [0; 32];
+        self.stored.read(staging, 32 * u64::from(self.index), &mut bytes)?;
+        Ok(bytes)
+    }
 }
 
-impl Term {
+impl KeyTerm {
     /// Adds this term to the engine's key.
     pub(super) fn add(
         &self,
         round: &Announcement,
-        staging: &impl Staging,
+        staging: &dyn Staging,
         engine: &mut Engine<Vec<u32>>,
     ) -> Result<(), Failure> {
-        let (context, threshold) = (round.context(), round.terms().threshold.into());
+        let context = round.context();
+        let threshold = round.terms().threshold.into();
         match self {
             Self::Key { seed, tag } => {
                 let is_right = |seed: &[u8; 32]| context.tag(&KeySeed::new(*seed)) == *tag;
                 engine.add_secret_key(&KeySeed::new(seed.find(threshold, staging, is_right)?));
             }
             Self::Mask { seed, sign } => {
-                engine.add_mask(&PairSeed::new(read(seed, staging)?), *sign)
+                engine.add_mask(&PairSeed::new(seed.read(staging)?), *sign)
             }
-            Self::Whole(stored) => {
-                let mut packed = Vec::new();
-                stored.append(staging, 0, stored.len as usize, &mut packed)?;
-                engine.add_packed_key(&packed);
-            }
-            Self::Masks { secret, seat, key, roster } => {
-                let is_right = |secret: &[u8; 32]| public_key(secret) == *key;
+            Self::Whole(stored) => engine.add_packed_key(&stored.read_all(staging)?),
+            Self::Masks { secret, owner, roster } => {
+                let is_right = |secret: &[u8; 32]| public_key(secret) == owner.key;
                 let secret = MaskSecret::new(secret.find(threshold, staging, is_right)?);
-                for (other, key) in roster {
-                    let pair = context.pair_secret(&secret, key, [*seat, *other]);
-                    engine.add_mask(&context.pair_seed(&pair), sign(*other, *seat));
+                for other in roster {
+                    let pair = context.pair_secret(&secret, &other.key, [owner.seat, other.seat]);
+                    engine.add_mask(&context.pair_seed(&pair), sign(other.seat, owner.seat));
                 }
             }
         }
@@ -96,18 +99,20 @@ impl Secret {
     fn find(
         &self,
         threshold: usize,
-        staging: &impl Staging,
+        staging: &dyn Staging,
         is_right: impl Fn(&[u8; 32]) -> bool,
     ) -> Result<[u8; 32], Failure> {
-        let places = match self {
-            Self::Whole(place) => {
-                return Some(read(place, staging)?).filter(is_right).ok_or(Failure::Inconsistent);
+        let staged = match self {
+            Self::Whole(record) => {
+                let secret = record.read(staging)?;
+                return if is_right(&secret) { Ok(secret) } else { Err(Failure::Inconsistent) };
             }
-            Self::Shares(places) => places,
+            Self::Shares(staged) => staged,
         };
-        let (mut shares, mut failure) = (Vec::new(), Failure::Inconsistent);
-        for (x, place) in places {
-            match read(place, staging) {
+        let mut shares = Vec::new();
+        let mut failure = Failure::Inconsistent;
+        for Share { x, record } in staged {
+            match record.read(staging) {
                 Err(damaged @ Fault::Damaged(_)) => failure = damaged.into(),
                 share => shares.push((*x, share?)),
             }

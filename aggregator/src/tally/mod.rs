@@ -3,20 +3,21 @@
 //! Nothing is added on arrival. The sum is a function of the journal and the staging alone, so each
 //! `b_i` and `h_i` counts exactly once (rule 11), however often the aggregator restarts.
 
+mod failure;
 mod garbage;
 mod jobs;
 mod key;
 mod sum;
 
 pub use jobs::Cut;
-pub(crate) use key::{Place, Secret, Term, sign};
+pub(crate) use key::{KeyTerm, Peer, Secret, SecretRecord, Share, sign};
 pub use sum::PartialSum;
 
+use crate::base::{Phase, engine};
 use crate::journal::Event;
-use crate::phase::Phase;
-use crate::staging::{self, Area, Checker, Damage, Fault, Staging, Stored};
-use crate::status::Abort;
-use key::Failure;
+use crate::staging::{self, Checker, DocId, Staging, Stored};
+use failure::Failure;
+use jobs::runs;
 use ringsum_client::Announcement;
 use ringsum_client::internals::announcement::Terms;
 use ringsum_client::internals::params::STRIP;
@@ -29,17 +30,17 @@ use std::panic::resume_unwind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// A staged `b_i` with its `λ_i`, or an `h_i`.
-pub(crate) struct Message {
+/// A staged `b_i` with its `λ_i`, an `h_i`, or a trustee's answer with DP noise.
+pub(crate) struct Summand {
     pub stored: Arc<Stored>,
     pub lambda: u32,
 }
 
 /// The work of [`Phase::Sum`].
 pub struct Tally {
-    pub(crate) announcement: Announcement,
-    pub(crate) messages: Vec<Message>,
-    pub(crate) key: Vec<Term>,
+    announcement: Announcement,
+    summands: Vec<Summand>,
+    key: Vec<KeyTerm>,
 }
 
 /// The outcome of a [`Tally`], for [`Round::tallied`](crate::Round::tallied).
@@ -68,37 +69,23 @@ fn share_out<T: Send>(
     })
 }
 
-/// Cuts strips into the runs that are summed at a time.
-fn runs(strips: Range<u32>) -> impl Iterator<Item = Range<u32>> {
-    let end = strips.end;
-    strips
-        .step_by(PartialSum::STRIPS as usize)
-        .map(move |first| first..end.min(first + PartialSum::STRIPS))
-}
-
-/// An engine for a round, with no key yet.
-pub(crate) fn engine(round: &Announcement) -> Engine<Vec<u32>> {
-    let params = &round.terms().params;
-    let mut engine = Engine::new(vec![0; params.workspace_words()]);
-    engine.configure(params, &round.context().a_seed()).expect("the workspace was made to fit");
-    engine
-}
-
 impl Tally {
+    /// The work of finding `d = Σ summands + a·Σ key`.
+    pub(crate) fn new(
+        announcement: Announcement,
+        summands: Vec<Summand>,
+        key: Vec<KeyTerm>,
+    ) -> Self {
+        Self { announcement, summands, key }
+    }
+
     fn terms(&self) -> &Terms {
         self.announcement.terms()
     }
 
     /// The round's end after a failure, unless trying again may help.
     fn abort(&self, failure: Failure) -> io::Result<Tallied> {
-        let abort = match failure {
-            Failure::Inconsistent => Abort::Inconsistent,
-            Failure::Garbage => Abort::Garbage { budgets_spent: self.terms().is_noisy() },
-            Failure::Staging(Fault::Damaged(damage)) => Abort::Damaged(damage),
-            Failure::Staging(Fault::Io(error)) if staging::is_missing(&error) => Abort::StateLost,
-            Failure::Staging(Fault::Io(error)) => return Err(error),
-        };
-        Ok(Tallied(vec![Event::Aborted(abort)]))
+        Ok(Tallied(vec![Event::Aborted(failure.abort(self.terms())?)]))
     }
 
     /// Adds everything up on this many threads, and stages the result. After an error of the staging,
@@ -126,7 +113,10 @@ impl Tally {
         job: usize,
         staging: &impl Staging,
     ) -> io::Result<Result<Vec<u8>, Tallied>> {
-        self.partial(cut, job, staging).map(Ok).or_else(|failure| self.abort(failure).map(Err))
+        match self.partial(cut, job, staging) {
+            Ok(partial) => Ok(Ok(partial)),
+            Err(failure) => self.abort(failure).map(Err),
+        }
     }
 
     /// As [`Self::run`], from what each [job](Self::job) gave. A damaged partial sum is an error of the
@@ -140,8 +130,7 @@ impl Tally {
         threads: usize,
     ) -> io::Result<Tallied> {
         // A partial sum that is gone can be made again, so it must not pass for a lost upload.
-        let get =
-            |job| Ok(partial(job).map_err(|error| Fault::Io(io::Error::other(error)))?.into());
+        let get = |job| Ok(partial(job).map_err(io::Error::other)?.into());
         self.combine(cut, get, staging, threads).or_else(|failure| self.abort(failure))
     }
 
@@ -150,32 +139,46 @@ impl Tally {
         &self,
         cut: &Cut,
         partial: impl Fn(usize) -> Result<Cow<'a, [u8]>, Failure> + Sync,
-        staging: &impl Staging,
+        staging: &dyn Staging,
         threads: usize,
     ) -> Result<Tallied, Failure> {
         let terms = self.terms();
         let keys = (0..cut.keys).map(&partial).collect::<Result<Vec<_>, _>>()?;
         let checks = share_out(threads, cut.spans, |span| {
-            let mut key = (cut.keys > 0).then(|| engine(&self.announcement));
-            for (job, part) in keys.iter().enumerate() {
-                let part = self.unwrap(cut, job, part).map_err(Fault::Io)?;
-                key.iter_mut().for_each(|key| key.add_packed_key(part));
+            let key = self.whole_key(cut, &keys)?;
+            let partials = cut.jobs_of(span).map(&partial).collect::<Result<Vec<_>, _>>()?;
+            let mut parts = Vec::new();
+            for (job, partial) in cut.jobs_of(span).zip(&partials) {
+                parts.push(self.checked(cut, job, partial)?);
             }
-            let parts = cut.jobs_of(span).map(&partial).collect::<Result<Vec<_>, _>>()?;
-            let parts =
-                cut.jobs_of(span).zip(&parts).map(|(job, part)| self.unwrap(cut, job, part));
-            let parts = parts.collect::<io::Result<Vec<_>>>().map_err(Fault::Io)?;
             self.stage(self.strips(cut, span), &parts, key, staging)
         })?;
         let checks = checks.concat();
         if terms.output.is_some() {
-            let name = Damage { doc: Doc::Seal, seat: None };
-            return Ok(Tallied(vec![Event::Checked { name, checks }, Event::Entered(Phase::Seal)]));
+            let staged = Event::Checked { doc: Doc::Seal, checks };
+            return Ok(Tallied(vec![staged, Event::Entered(Phase::Seal)]));
         }
-        let name = Damage { doc: Doc::Result, seat: None };
-        let result = staging::stored(terms, name, terms.strips(), checks.clone());
+        let result =
+            staging::stored(terms, DocId::own(Doc::Result), terms.strips(), checks.clone());
         let total_weight = self.total_weight(&result, staging)?;
-        Ok(Tallied(vec![Event::Checked { name, checks }, Event::Summed { total_weight }]))
+        let staged = Event::Checked { doc: Doc::Result, checks };
+        Ok(Tallied(vec![staged, Event::Summed { total_weight }]))
+    }
+
+    /// An engine with the sum of what the key's jobs gave, if there are any.
+    fn whole_key(
+        &self,
+        cut: &Cut,
+        partials: &[Cow<'_, [u8]>],
+    ) -> io::Result<Option<Engine<Vec<u32>>>> {
+        if partials.is_empty() {
+            return Ok(None);
+        }
+        let mut key = engine(&self.announcement);
+        for (job, partial) in partials.iter().enumerate() {
+            key.add_packed_key(self.checked(cut, job, partial)?);
+        }
+        Ok(Some(key))
     }
 
     /// Stages a span of `d`: decoded and tested, or as it is for the output client. Returns its checksums.
@@ -184,29 +187,33 @@ impl Tally {
         strips: Range<u32>,
         parts: &[&[u8]],
         mut key: Option<Engine<Vec<u32>>>,
-        staging: &impl Staging,
+        staging: &dyn Staging,
     ) -> Result<Vec<u32>, Failure> {
+        let terms = self.terms();
         let test = self.error_test();
-        let (terms, strip) = (self.terms(), self.terms().params.strip_bytes());
-        let (mut sum, mut bytes, mut checks) =
-            (PartialSum::new(terms.params), Vec::new(), Vec::new());
+        let mut sum = PartialSum::new(terms.params);
+        let mut bytes = Vec::new();
+        let mut checks = Vec::new();
         for run in runs(strips.clone()) {
-            let (start, len) = ((run.start - strips.start) as usize * strip, run.len() * strip);
+            let start = (run.start - strips.start) as usize * terms.params.strip_bytes();
+            let len = run.len() * terms.params.strip_bytes();
             sum.reset(run.len());
             sum.add_all(parts.iter().map(|part| &part[start..][..len]));
-            key.iter_mut().for_each(|key| sum.add_product(key, run.start));
-            let (area, offset) = if terms.output.is_some() {
+            if let Some(key) = &mut key {
+                sum.add_product(key, run.start);
+            }
+            let location = if terms.output.is_some() {
                 bytes.resize(len, 0);
                 sum.pack(&mut bytes);
-                (Area::Uploads, staging::rest(terms, run.start))
+                staging::rest(terms, run.start)
             } else {
                 bytes.resize(run.len() * STRIP * terms.width(), 0);
                 if !sum.decode_tested(&test, run.start, terms.width(), &mut bytes) {
                     return Err(Failure::Garbage);
                 }
-                staging::place(terms, Doc::Result, 0, run.start)
+                staging::locate(terms, Doc::Result, 0, run.start)
             };
-            staging.write(area, offset, &bytes).map_err(Fault::Io)?;
+            location.write(staging, &bytes)?;
             checks.extend(Checker::of(&bytes, bytes.len()));
         }
         Ok(checks)

@@ -1,7 +1,8 @@
 //! A trustee's answer: `R_j = Σ mask(k_ij)`, or with noise, `a·R_j + e_j + Δ z_j`.
 
 use super::round::Bound;
-use crate::noise::Gaussian;
+use crate::base::engine;
+use crate::dp::Gaussian;
 use ringsum_client::internals::scheme::Sign;
 use ringsum_client::internals::secret::{NoiseSeed, PairSeed};
 use ringsum_client::internals::wire::Doc;
@@ -15,7 +16,8 @@ pub(super) fn compute(
     seeds: &[&PairSeed],
     rng: &mut impl CryptoRng,
 ) -> (Vec<u8>, Duration) {
-    let (terms, mut engine) = (bound.round.terms(), crate::tally::engine(&bound.round));
+    let terms = bound.round.terms();
+    let mut engine = engine(&bound.round);
     let mut answer = vec![0; terms.records(Doc::Answer) as usize * terms.record(Doc::Answer).len];
     let Some(noise) = bound.noise else {
         seeds.iter().for_each(|seed| engine.add_mask(seed, Sign::Plus));

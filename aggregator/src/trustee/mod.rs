@@ -8,41 +8,24 @@
 //! them. From then on [`Round::question`](crate::Round::question) says what to send to each.
 
 mod answer;
-#[doc(hidden)]
-pub mod message;
 mod round;
+mod rules;
 mod state;
 
-pub use message::{Offer, Refusal};
+#[doc(hidden)]
+pub use crate::base::trustee_message as message;
+pub use crate::base::trustee_message::{Offer, Refusal};
+pub use rules::Rules;
 pub use state::Journal;
 
-use crate::noise::Rho;
-use message::Request;
+use crate::base::trustee_message::Request;
+use crate::dp::Rho;
 use ringsum_client::internals::keys::{Context, Digest, hash, public_key};
 use ringsum_client::rand_core::CryptoRng;
-use round::Open;
+use round::{Accepted, Open};
 use std::collections::BTreeMap;
 use std::time::Duration;
 use zeroize::Zeroizing;
-
-/// What a trustee's own operator asks of every round. The aggregator has no say in it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Rules {
-    /// The smallest floor that a round may announce. The default, and the least, is 3.
-    pub min_roster: u32,
-    /// The most values in an update. Only a round with noise costs the trustee more for each. The
-    /// default is 2^28.
-    pub max_values: u32,
-    /// What each device may spend over all rounds. With one, rounds without noise are refused.
-    pub budget: Option<Rho>,
-}
-
-impl Default for Rules {
-    fn default() -> Self {
-        Self { min_roster: 3, max_values: 1 << 28, budget: None }
-    }
-}
 
 /// A reply to the aggregator.
 #[derive(Debug)]
@@ -58,6 +41,12 @@ pub struct Reply {
     /// Rule 21, unless it is zero: this reply may leave only a whole multiple of this time after the
     /// request came, and nothing else may be answered meanwhile. Only public sizes decide it.
     pub delay: Duration,
+}
+
+impl Reply {
+    fn new(bytes: Vec<u8>) -> Self {
+        Self { bytes, refusal: None, refused_tickets: Vec::new(), delay: Duration::ZERO }
+    }
 }
 
 /// Where a trustee is.
@@ -125,16 +114,15 @@ impl Trustee {
     fn blank(secret: [u8; 32], rules: Rules) -> Self {
         let secret = Zeroizing::new(secret);
         let rules = Rules { min_roster: rules.min_roster.max(3), ..rules };
-        let (members, ledger, journal) = Default::default();
         Self {
             key: public_key(&secret),
             secret,
             rules,
-            members,
-            ledger,
+            members: Vec::new(),
+            ledger: BTreeMap::new(),
             stage: Stage::None,
             entries: 0,
-            journal,
+            journal: Journal::default(),
         }
     }
 
@@ -158,15 +146,17 @@ impl Trustee {
     /// Where it is.
     #[doc(hidden)]
     pub fn status(&self) -> Status {
-        let (round, tickets) = match &self.stage {
-            Stage::None => (None, 0),
+        let idle = Status { members: self.members.len(), ..Status::default() };
+        match &self.stage {
+            Stage::None => idle,
             Stage::Open(open) => {
-                (open.bound.as_ref().map(|bound| bound.round.round()), open.accepted)
+                let round = open.bound.as_ref().map(|bound| bound.round.round());
+                Status { round, tickets: open.accepted, ..idle }
             }
-            Stage::Answered(answered) => (Some(answered.round), answered.roster.len()),
-        };
-        let answered = matches!(self.stage, Stage::Answered(_));
-        Status { round, tickets, answered, members: self.members.len() }
+            Stage::Answered(Answered { round, roster, .. }) => {
+                Status { round: Some(*round), tickets: roster.len(), answered: true, ..idle }
+            }
+        }
     }
 
     /// The longest request that it can have a use for.
@@ -177,26 +167,32 @@ impl Trustee {
 
     /// Answers one request. Any but the request for an offer may be repeated, and changes nothing then.
     pub fn handle(&mut self, request: &[u8], rng: &mut impl CryptoRng) -> Reply {
-        let (mut delay, mut refused_tickets) = (Duration::ZERO, Vec::new());
-        let answer =
-            Request::parse(request).map_err(Refusal::from).and_then(|request| match request {
-                Request::Open => Ok(self.open(rng).emit()),
-                Request::Bind(round) => self.bind(round).map(|()| message::reply(Ok(&[]))),
-                Request::Check(context, tickets) => {
-                    let verdicts = self.check(&context, &tickets)?;
-                    refused_tickets.extend(verdicts.iter().filter_map(|verdict| verdict.err()));
-                    let code =
-                        |verdict: Result<(), Refusal>| verdict.map_or_else(|r| r as u8, |()| 0);
-                    Ok(message::reply(Ok(&Vec::from_iter(verdicts.into_iter().map(code)))))
-                }
-                Request::Close(context, roster) => {
-                    delay = self.close(&context, roster, rng)?;
-                    self.answer(&context, roster).map(|answer| message::reply(Ok(answer)))
-                }
-            });
-        let refusal = answer.as_ref().err().copied();
-        let bytes = answer.unwrap_or_else(|refusal| message::reply(Err(refusal)));
-        Reply { bytes, refusal, refused_tickets, delay }
+        self.try_handle(request, rng).unwrap_or_else(|refusal| Reply {
+            refusal: Some(refusal),
+            ..Reply::new(message::reply(Err(refusal)))
+        })
+    }
+
+    fn try_handle(&mut self, request: &[u8], rng: &mut impl CryptoRng) -> Result<Reply, Refusal> {
+        Ok(match Request::parse(request)? {
+            Request::Open => Reply::new(self.open(rng).emit()),
+            Request::Bind(round) => {
+                self.bind(round)?;
+                Reply::new(message::reply(Ok(&[])))
+            }
+            Request::Check(context, tickets) => {
+                let verdicts = self.check(&context, &tickets)?;
+                let code = |verdict: &Result<(), Refusal>| verdict.err().map_or(0, |r| r as u8);
+                let codes: Vec<_> = verdicts.iter().map(code).collect();
+                let refused_tickets = verdicts.into_iter().filter_map(Result::err).collect();
+                Reply { refused_tickets, ..Reply::new(message::reply(Ok(&codes))) }
+            }
+            Request::Close(context, roster) => {
+                let delay = self.close(&context, roster, rng)?;
+                let answer = self.answer(&context, roster)?;
+                Reply { delay, ..Reply::new(message::reply(Ok(answer))) }
+            }
+        })
     }
 
     /// Makes fresh round keys and fixes the list, in place of any round before.
@@ -235,21 +231,21 @@ impl Trustee {
     ) -> Result<Vec<Result<(), Refusal>>, Refusal> {
         let Stage::Open(open) = &mut self.stage else { return Err(Refusal::OtherRound) };
         let cost = open.bound_to(context)?.cost();
-        let mut news = Vec::new();
+        let mut newly_accepted = Vec::new();
         let verdict = |(device, ticket): &([u8; 32], &[u8])| {
             let index = open.members.binary_search(device).map_err(|_| Refusal::NotListed)?;
             match &open.tickets[index] {
-                Some((kept, _)) if *kept == name(ticket) => return Ok(()),
+                Some(kept) if kept.name == name(ticket) => return Ok(()),
                 Some(_) => return Err(Refusal::SecondTicket),
                 None => affords(&self.ledger, &self.rules, device, cost)?,
             }
             let seed = open.seed_of(&self.secret, device, ticket).ok_or(Refusal::BadTicket)?;
-            open.keep(index, name(ticket), seed);
-            news.push(index);
+            open.keep(index, Accepted { name: name(ticket), seed });
+            newly_accepted.push(index);
             Ok(())
         };
         let verdicts = tickets.iter().map(verdict).collect();
-        self.note_tickets(&news);
+        self.note_tickets(&newly_accepted);
         Ok(verdicts)
     }
 
@@ -269,7 +265,7 @@ impl Trustee {
             return Err(Refusal::BelowFloor);
         }
         let seed =
-            |device| Some(&open.tickets[open.members.binary_search(device).ok()?].as_ref()?.1);
+            |device| Some(&open.tickets[open.members.binary_search(device).ok()?].as_ref()?.seed);
         let seeds: Option<Vec<_>> = roster.iter().map(seed).collect();
         let seeds =
             seeds.filter(|_| roster.is_sorted_by(|a, b| a < b)).ok_or(Refusal::OtherRoster)?;
@@ -283,8 +279,9 @@ impl Trustee {
                 *spent = spent.plus(cost);
             }
         }
-        let (context, round) = (*context, bound.round.round());
-        self.stage = Stage::Answered(Answered { context, round, roster: roster.into(), answer });
+        let round = bound.round.round();
+        self.stage =
+            Stage::Answered(Answered { context: *context, round, roster: roster.into(), answer });
         self.snapshot();
         Ok(delay)
     }
@@ -292,10 +289,13 @@ impl Trustee {
     /// The stored answer, for the one roster that it belongs to.
     fn answer(&self, context: &Context, roster: &[[u8; 32]]) -> Result<&[u8], Refusal> {
         match &self.stage {
-            Stage::Answered(answered) if answered.context == *context => (answered.roster
-                == roster)
-                .then_some(&answered.answer[..])
-                .ok_or(Refusal::OtherRoster),
+            Stage::Answered(answered) if answered.context == *context => {
+                if answered.roster == roster {
+                    Ok(&answered.answer)
+                } else {
+                    Err(Refusal::OtherRoster)
+                }
+            }
             _ => Err(Refusal::OtherRound),
         }
     }

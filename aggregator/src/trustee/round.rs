@@ -1,7 +1,8 @@
 //! A trustee's open round: its keys, the announcement that they are bound to, and the tickets.
 
-use super::{Offer, Refusal, Rules};
-use crate::noise::Rho;
+use super::rules::Rules;
+use crate::base::trustee_message::{Offer, Refusal};
+use crate::dp::Rho;
 use ml_kem::{Decapsulate, DecapsulationKey768, KeyExport};
 use ringsum_client::internals::announcement::Terms;
 use ringsum_client::internals::clause::{Entry, Noise, TrusteeKeys};
@@ -21,18 +22,27 @@ pub(super) struct Open {
     kem: DecapsulationKey768,
     /// The list as it was when the round opened, in rising order.
     pub members: Vec<[u8; 32]>,
-    /// For each member, the name of its ticket and its `k_ij`. It never grows, so it leaves no copies.
-    pub tickets: Vec<Option<(Digest, PairSeed)>>,
+    /// For each member, its ticket. It never grows, so it leaves no copies.
+    pub tickets: Vec<Option<Accepted>>,
     pub accepted: usize,
     pub bound: Option<Bound>,
+}
+
+/// What is kept of a ticket that was accepted.
+pub(super) struct Accepted {
+    /// Its digest.
+    pub name: Digest,
+    /// `k_ij`
+    pub seed: PairSeed,
 }
 
 /// The one announcement that the round keys serve.
 pub(super) struct Bound {
     pub round: Announcement,
     pub noise: Option<Noise>,
-    /// This trustee's place among the round's, and its keys.
-    ours: (usize, TrusteeKeys),
+    /// This trustee's place among the round's.
+    index: usize,
+    keys: TrusteeKeys,
 }
 
 impl Open {
@@ -66,8 +76,10 @@ impl Open {
         let read = || {
             let (round, clauses) = bytes.split_at_checked(Terms::len(2))?;
             let round = Announcement::parse(round).ok()?;
-            let (terms, mut r) = (*round.terms(), Reader(clauses));
-            let (mut trustees, mut noise) = (Vec::new(), Vec::new());
+            let terms = *round.terms();
+            let mut r = Reader(clauses);
+            let mut trustees = Vec::new();
+            let mut noise = Vec::new();
             for _ in 0..terms.clauses {
                 match Entry::parse(&mut r, terms.values).ok()? {
                     Entry::Trustee(keys) => trustees.push(keys),
@@ -83,7 +95,7 @@ impl Open {
                 && trustees.is_sorted_by(|a, b| a.long_term < b.long_term)
                 && noise.len() == usize::from(terms.is_noisy());
             let index = trustees.iter().position(|named| *named == keys)?;
-            is_sound.then(|| Bound { round, noise: noise.pop(), ours: (index, keys) })
+            is_sound.then(|| Bound { round, noise: noise.pop(), index, keys })
         };
         read().ok_or(Refusal::BadAnnouncement)
     }
@@ -97,7 +109,7 @@ impl Open {
 
     /// The `k_ij` of a ticket, if this device made it for this round.
     pub fn seed_of(&self, secret: &[u8; 32], device: &[u8; 32], ticket: &[u8]) -> Option<PairSeed> {
-        let Bound { round, ours: (index, keys), .. } = self.bound.as_ref()?;
+        let Bound { round, index, keys, .. } = self.bound.as_ref()?;
         let ticket = Ticket::parse(ticket, round.terms().graph.degree.into())?;
         let ciphertext = ticket.ciphertexts.get(*index);
         let mut kem = ciphertext.map(|ciphertext| self.kem.decapsulate(ciphertext.into()));
@@ -116,8 +128,10 @@ impl Open {
         agreed.filter(|agreed| is_right(agreed.mac(&ticket.body()))).map(|agreed| agreed.seed())
     }
 
-    pub fn keep(&mut self, member: usize, name: Digest, seed: PairSeed) {
-        self.accepted += usize::from(self.tickets[member].replace((name, seed)).is_none());
+    pub fn keep(&mut self, member: usize, ticket: Accepted) {
+        if self.tickets[member].replace(ticket).is_none() {
+            self.accepted += 1;
+        }
     }
 }
 

@@ -11,10 +11,11 @@
 //! Opening a round and answering it each replace everything by a new snapshot. So the roster, its
 //! charges and the erasure of the keys are one write.
 
-use super::round::Open;
-use super::{Answered, Rules, Stage, Trustee};
-use crate::journal::entry::{open, seal};
-use crate::noise::Rho;
+use super::round::{Accepted, Open};
+use super::rules::Rules;
+use super::{Answered, Stage, Trustee};
+use crate::base::entry::{Entry, open, seal};
+use crate::dp::Rho;
 use ringsum_client::Malformed;
 use ringsum_client::internals::keys::Context;
 use ringsum_client::internals::secret::PairSeed;
@@ -54,7 +55,7 @@ impl Trustee {
     ) -> Result<Self, Malformed> {
         let mut trustee = Self::blank(secret, rules);
         for entry in entries {
-            let (_, kind, mut r) = open(VERSION, trustee.entries, entry.as_ref())?;
+            let Entry { kind, fields: mut r, .. } = open(VERSION, trustee.entries, entry.as_ref())?;
             match (kind, &mut trustee.stage) {
                 (SNAPSHOT, _) if trustee.entries == 0 => trustee.read_snapshot(&mut r)?,
                 (BOUND, Stage::Open(open)) if open.bound.is_none() => {
@@ -63,12 +64,13 @@ impl Trustee {
                 }
                 (TICKETS, Stage::Open(open)) => {
                     while !r.0.is_empty() {
-                        let member = Some(r.u32()? as usize).filter(|&at| at < open.members.len());
-                        open.keep(
-                            member.ok_or(Malformed::Field)?,
-                            *r.array()?,
-                            PairSeed::new(*r.array()?),
-                        );
+                        let member = r.u32()? as usize;
+                        if member >= open.members.len() {
+                            return Err(Malformed::Field);
+                        }
+                        let ticket =
+                            Accepted { name: *r.array()?, seed: PairSeed::new(*r.array()?) };
+                        open.keep(member, ticket);
                     }
                 }
                 _ => return Err(Malformed::Field),
@@ -92,7 +94,9 @@ impl Trustee {
                 Stage::Open(Box::new(Open::new(seed, keys(r, r.0.len() / 32)?)))
             }
             2 => {
-                let (context, round, count) = (Context(*r.array()?), r.u64()?, r.u32()?);
+                let context = Context(*r.array()?);
+                let round = r.u64()?;
+                let count = r.u32()?;
                 let roster = keys(r, count as usize)?;
                 Stage::Answered(Answered { context, round, roster, answer: r.rest().into() })
             }
@@ -133,7 +137,8 @@ impl Trustee {
                 ])
             }
         };
-        (self.journal, self.entries) = (Journal { replaces: true, entries: vec![entry.into()] }, 1);
+        self.journal = Journal { replaces: true, entries: vec![entry.into()] };
+        self.entries = 1;
     }
 
     pub(super) fn note_bound(&mut self, round: &[u8]) {
@@ -142,10 +147,13 @@ impl Trustee {
 
     /// Stores the tickets of these members.
     pub(super) fn note_tickets(&mut self, members: &[usize]) {
-        let (Stage::Open(open), [_, ..]) = (&self.stage, members) else { return };
+        let Stage::Open(open) = &self.stage else { return };
+        if members.is_empty() {
+            return;
+        }
         let mut bytes = Zeroizing::new(Vec::with_capacity(52 * members.len()));
         for &member in members {
-            if let Some((name, seed)) = &open.tickets[member] {
+            if let Some(Accepted { name, seed }) = &open.tickets[member] {
                 bytes.extend((member as u32).to_le_bytes().iter().chain(name).chain(seed.expose()));
             }
         }

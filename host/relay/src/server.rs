@@ -94,7 +94,10 @@ impl Relay {
             self.ask(client, Ask::Poll { live: true, hold_ms: 0 }, &mut reply)?;
             parcel.push(&reply);
         }
-        self.round.agenda(client, FRAME, &self.staging)?.iter().for_each(|task| parcel.push(task));
+        self.round
+            .pending_tasks(client, FRAME, &self.staging)?
+            .iter()
+            .for_each(|task| parcel.push(task));
         Ok(parcel.into_bytes())
     }
 

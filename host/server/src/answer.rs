@@ -3,7 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use ringsum_aggregator::{
-    self as aggregator, Answer, Round, addressed, answer_without_round, internals::Considered,
+    self as aggregator, Answer, addressed, answer_without_round,
+    internals::{DryRun, Replica},
 };
 use ringsum_client::{
     Ending,
@@ -50,11 +51,11 @@ struct Exchange {
 impl Exchange {
     fn consider(
         &mut self,
-        round: &mut Round,
+        round: &mut Replica,
         now: Duration,
         staging: &Detour,
-    ) -> Result<Considered, aggregator::Error> {
-        round.consider(self.client, &self.frame, now, staging, &mut self.reply)
+    ) -> Result<DryRun, aggregator::Error> {
+        round.dry_run(self.client, &self.frame, now, staging, &mut self.reply)
     }
 }
 
@@ -124,13 +125,13 @@ impl Hub {
             let (back, (considered, ticket)) = self.consider(session, exchange).await?;
             exchange = back;
             match (considered.map_err(failed)?, self.node()) {
-                (Considered::Answered(answer), _) => return Ok((exchange, answer, ticket)),
-                (Considered::Delivers(delivery), Some(node)) => {
+                (DryRun::Answered(answer), _) => return Ok((exchange, answer, ticket)),
+                (DryRun::Delivers(delivery), Some(node)) => {
                     let delivered = node.deliver(self, session.clone(), delivery).await;
                     delivered.ok().and_then(Result::ok).ok_or(Refusal::Storage)?;
                 }
                 (considered, _) => {
-                    if let (Considered::Aborts, Some(spool)) = (considered, session.files.spool()) {
+                    if let (DryRun::Aborts, Some(spool)) = (considered, session.files.spool()) {
                         spool.distrust_cache();
                     }
                     let session = session.clone();
@@ -155,7 +156,7 @@ impl Hub {
         &self,
         session: &Arc<Session>,
         mut exchange: Exchange,
-    ) -> Result<(Exchange, Staged<Considered>), Refusal> {
+    ) -> Result<(Exchange, Staged<DryRun>), Refusal> {
         if !matches!(Request::parse(&exchange.frame), Ok(Request { ask: Ask::Put(..), .. })) {
             let at_once = session
                 .without_waiting(|round, now, staging| exchange.consider(round, now, staging));

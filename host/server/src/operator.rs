@@ -4,7 +4,7 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use ringsum_aggregator::{Area, Phase, Round};
+use ringsum_aggregator::{Area, Phase, internals::Replica};
 use ringsum_client::credential::Credential;
 use ringsum_service::metrics::Exposition;
 use tracing::{info, warn};
@@ -148,7 +148,7 @@ impl Hub {
         let Some(last) = self.answering(Some(self.newest())) else {
             return Ok(self.numbers().last().copied());
         };
-        let aborted = |round: &mut Round, _| {
+        let aborted = |round: &mut Replica, _| {
             (round.phase() == Phase::Aborted).then(|| round.status().train_again)
         };
         Ok(match last.with(aborted)?.0 {
@@ -243,7 +243,7 @@ impl Hub {
     async fn change(
         self: &Arc<Self>,
         number: u64,
-        change: impl FnOnce(&mut Round, std::time::Duration) + Send + 'static,
+        change: impl FnOnce(&mut Replica, std::time::Duration) + Send + 'static,
     ) -> Result<RoundStatus, Error> {
         let session = self.session(number).await?;
         let changing = session.clone();
@@ -291,7 +291,7 @@ impl Hub {
             return Err(Error::NotFound(format!("the result of round {number} was deleted")));
         }
         let read =
-            |round: &mut Round, _| (round.phase(), round.status().abort, round.total_weight());
+            |round: &mut Replica, _| (round.phase(), round.status().abort, round.total_weight());
         Err(Error::Conflict(match session.settle(read).await? {
             (.., Some(total_weight)) => return Ok((session, total_weight)),
             (_, Some(reason), _) => format!("round {number} was aborted: {reason}"),

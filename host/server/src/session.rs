@@ -13,7 +13,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ringsum_aggregator::{self as aggregator, Abort, Area, Phase, Round, Spec};
+use ringsum_aggregator::{self as aggregator, Abort, Area, Phase, Round, Spec, internals::Replica};
 use tokio::sync::{Notify, watch};
 use tracing::warn;
 
@@ -74,7 +74,7 @@ pub(super) struct Session {
 }
 
 struct State {
-    round: Round,
+    round: Replica,
     clock: Clock,
     /// The journal's last entries, which the committer has yet to take.
     pending: Vec<Vec<u8>>,
@@ -100,7 +100,7 @@ impl Session {
             let mut round = opened.map_err(|error| files.blame(error))?;
             files.sync()?;
             store.begin(number, &record, &round.take_journal())?;
-            Ok(Self::new(round, record, files.shelf))
+            Ok(Self::new(Replica::alone(round), record, files.shelf))
         };
         begin().or_else(|error| staging::remove(dir, number).and(Err(error)))
     }
@@ -115,10 +115,10 @@ impl Session {
             aggregator::Error::Journal(_) => Error::NotFound(format!("round {number}: {error}")),
             other => files.blame(other),
         })?;
-        Ok(Self::new(round, record, files.shelf))
+        Ok(Self::new(Replica::alone(round), record, files.shelf))
     }
 
-    pub fn new(round: Round, record: Record, shelf: Shelf) -> Self {
+    pub fn new(round: Replica, record: Record, shelf: Shelf) -> Self {
         // A round of days cannot start its wait afresh at each restart, and need not: nobody has to
         // be online for it.
         let goes_on = round.plan().trustees() > 0 && round.phase() == Phase::Upload;
@@ -140,7 +140,7 @@ impl Session {
     /// Lets `work` use the round at the present time.
     pub fn with<T>(
         &self,
-        work: impl FnOnce(&mut Round, Duration) -> T,
+        work: impl FnOnce(&mut Replica, Duration) -> T,
     ) -> Result<(T, Ticket), Error> {
         let mut state = self.lock()?;
         let State { round, clock, pending } = &mut *state;
@@ -156,7 +156,7 @@ impl Session {
     /// Lets `work` use the round and its staging. It is called again after each wait for the disk.
     pub fn with_staging<T>(
         &self,
-        mut work: impl FnMut(&mut Round, Duration, &Detour) -> Result<T, aggregator::Error>,
+        mut work: impl FnMut(&mut Replica, Duration, &Detour) -> Result<T, aggregator::Error>,
     ) -> Result<Staged<T>, Error> {
         let detour = Detour::new(self.files.clone());
         loop {
@@ -171,7 +171,7 @@ impl Session {
     /// The same, but `None` in place of waiting.
     pub fn without_waiting<T>(
         &self,
-        work: impl FnOnce(&mut Round, Duration, &Detour) -> Result<T, aggregator::Error>,
+        work: impl FnOnce(&mut Replica, Duration, &Detour) -> Result<T, aggregator::Error>,
     ) -> Result<Option<Staged<T>>, Error> {
         let detour = Detour::new(self.files.clone());
         let staged = self.with(|round, now| work(round, now, &detour))?;
@@ -189,7 +189,7 @@ impl Session {
     /// As [`Self::with`], returning only once the value may leave.
     pub async fn settle<T>(
         &self,
-        work: impl FnOnce(&mut Round, Duration) -> T,
+        work: impl FnOnce(&mut Replica, Duration) -> T,
     ) -> Result<T, Error> {
         let (value, ticket) = self.with(work)?;
         self.durable(ticket).await.map(|()| value)

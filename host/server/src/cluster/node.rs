@@ -13,7 +13,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ringsum_aggregator::{Area, Round, Spec};
+use ringsum_aggregator::{Area, Round, Spec, internals::Replica};
 use tokio::{
     sync::{Notify, oneshot},
     time::timeout,
@@ -339,7 +339,7 @@ impl Node {
             return Err(lost(&"its journal has no start"));
         };
         let opening = entries.first().map_or(&[][..], |entry| entry);
-        let round = Round::follow(opening, first.at).map_err(|error| lost(&error))?;
+        let round = Replica::follow(opening, first.at).map_err(|error| lost(&error))?;
         let session = Session::new(round, record, Shelf::Objects(Box::new(spool)));
         for row in [first].into_iter().chain(journal) {
             if let Fact::Journal(index, entries) = Fact::parse(&row)? {

@@ -3,7 +3,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use ringsum_aggregator::internals::{Delivery, Place};
+use ringsum_aggregator::internals::{Delivery, Place, Replica};
 use tokio::sync::{Semaphore, oneshot};
 
 use super::{
@@ -97,7 +97,7 @@ fn accept(
     extents: Vec<Vec<Extent>>,
 ) -> Result<(), Error> {
     let (mut extents, mut placed) = (extents.into_iter(), Vec::new());
-    let accept_all = |round: &mut ringsum_aggregator::Round, now| {
+    let accept_all = |round: &mut Replica, now| {
         for delivery in deliveries {
             let spooled: Vec<_> =
                 delivery.places().iter().map(|(_, at)| at.start).zip(&mut extents).collect();

@@ -14,7 +14,8 @@ impl Rho {
 
     /// `ρ = D² / (2σ²)`: the cost of a round, against replacing the device's update by zeros.
     pub(crate) fn of(Noise { bound, sigma }: Noise) -> Self {
-        let (above, below) = (u128::from(bound).pow(2), 2 * u128::from(sigma).pow(2));
+        let above = u128::from(bound).pow(2);
+        let below = 2 * u128::from(sigma).pow(2);
         u64::try_from((above << Self::FRACTION_BITS).div_ceil(below)).map_or(Self::UNBOUNDED, Self)
     }
 
@@ -73,7 +74,11 @@ impl Rho {
         let (mut low, mut high) = (1e-12f64, 1e12f64);
         for _ in 0..64 {
             let x = (low * high).sqrt();
-            *(if rho * x * x + x.ln_1p() + delta.ln() < 0.0 { &mut low } else { &mut high }) = x;
+            if rho * x * x + x.ln_1p() + delta.ln() < 0.0 {
+                low = x;
+            } else {
+                high = x;
+            }
         }
         let x = high;
         ((1.0 + x) * rho - (1.0 / x).ln_1p() - (x.ln_1p() + delta.ln()) / x).max(0.0)

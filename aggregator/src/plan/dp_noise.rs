@@ -1,7 +1,6 @@
-//! Planning a trustee round with noise.
+//! Planning a trustee round with DP noise.
 
-use super::{Options, Plan, PlanError};
-use crate::noise::Rho;
+use super::options::{Options, PlanError};
 use ringsum_client::Policy;
 use ringsum_client::internals::clause::Noise;
 
@@ -16,7 +15,7 @@ pub(super) fn check(options: &Options) -> Result<(), PlanError> {
 }
 
 /// `D`, which is the plaintext of the clip, and the least `σ` that reaches the multiplier.
-pub(super) fn noise(options: &Options, limit: u128) -> Result<Option<Noise>, PlanError> {
+pub(super) fn choose(options: &Options, limit: u128) -> Result<Option<Noise>, PlanError> {
     let plan = |multiplier: f64| {
         let bound = u64::try_from(limit).unwrap_or(u64::MAX);
         let noise = Noise { bound, sigma: (multiplier * bound as f64).ceil() as u64 };
@@ -32,25 +31,10 @@ pub(super) fn room(options: &Options, noise: Noise) -> u128 {
     (noise.sigma as f64 * (2.0 * f64::from(options.trustees) * exponent).sqrt()).ceil() as u128
 }
 
-impl Plan {
-    /// What the round costs each device on its roster, if it has noise.
-    pub fn cost(&self) -> Option<Rho> {
-        self.privacy.map(Rho::of)
-    }
-
-    /// The standard deviation of all the trustees' noise on each value of the sum, if there is any.
-    /// For the mean, divide by the size of the roster. The error bounds leave it aside.
-    #[doc(hidden)]
-    pub fn sum_deviation(&self) -> Option<f64> {
-        let step = self.terms.clip / self.terms.limit as f64;
-        self.privacy.map(|noise| noise.sigma as f64 * (self.trustees() as f64).sqrt() * step)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::plan::Preset;
+    use crate::plan::{Plan, Preset};
 
     fn noisy(multiplier: f64) -> Options {
         Options {
@@ -65,7 +49,8 @@ mod tests {
     fn there_is_room_for_ten_deviations_of_all_the_trustees_noise() {
         for multiplier in [0.001, 1.1, 50.0, 1e8] {
             let plan = Plan::new(&noisy(multiplier)).unwrap();
-            let (Noise { bound, sigma }, params) = (plan.privacy.unwrap(), plan.terms.params);
+            let Noise { bound, sigma } = plan.dp_noise.unwrap();
+            let params = plan.terms.params;
             assert!(sigma as f64 >= multiplier * bound as f64);
             let most = 3 * u128::from(bound) + 10 * 2 * u128::from(sigma);
             assert!(

@@ -40,8 +40,17 @@ impl Phase {
 
     /// The name, in lower case.
     pub fn name(self) -> &'static str {
-        ["join", "cohort", "upload", "finish", "recover", "sum", "seal", "done", "aborted"]
-            [self as usize]
+        match self {
+            Self::Join => "join",
+            Self::Cohort => "cohort",
+            Self::Upload => "upload",
+            Self::Finish => "finish",
+            Self::Recover => "recover",
+            Self::Sum => "sum",
+            Self::Seal => "seal",
+            Self::Done => "done",
+            Self::Aborted => "aborted",
+        }
     }
 }
 

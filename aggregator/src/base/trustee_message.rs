@@ -89,9 +89,11 @@ impl<'a> Request<'a> {
             1 => Self::Open,
             2 => Self::Bind(r.rest()),
             3 => {
-                let (context, mut tickets) = (Context(*r.array()?), Vec::new());
+                let context = Context(*r.array()?);
+                let mut tickets = Vec::new();
                 while !r.0.is_empty() && tickets.len() < BATCH {
-                    let (device, len) = (*r.array()?, r.u16()?);
+                    let device = *r.array()?;
+                    let len = r.u16()?;
                     tickets.push((device, r.take(len.into())?));
                 }
                 Self::Check(context, tickets)
@@ -156,7 +158,8 @@ impl Offer {
     /// Reads the reply of the trustee whose long-term key is `key`.
     pub fn parse(key: [u8; 32], reply: &[u8]) -> Result<Self, Refusal> {
         let mut r = Reader(answer(reply)?);
-        let (round, kem_key) = (*r.array()?, r.take(KEM_KEY)?.to_vec());
+        let round = *r.array()?;
+        let kem_key = r.take(KEM_KEY)?.to_vec();
         let keys = TrusteeKeys { long_term: key, round, kem: model_digest(&kem_key) };
         let offer = Self { keys, kem_key, min_roster: r.u32()?, needs_noise: r.flag()? };
         Ok(r.end().map(|()| offer)?)

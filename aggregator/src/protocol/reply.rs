@@ -1,0 +1,50 @@
+//! The frame of a reply.
+
+use ringsum_client::internals::announcement::Record;
+use ringsum_client::internals::wire::{Ask, Batch, Doc, HEADER, Malformed, Reply, Request, Say};
+use std::ops::Range;
+use std::time::Duration;
+
+/// What a reply holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// Something for the client to act on.
+    Ready,
+    /// "Nothing yet". Rather than send it, the caller may wait up to `hold` for another phase or
+    /// round, and handle the same frame again.
+    Idle {
+        /// How long the client is willing to wait.
+        hold: Duration,
+    },
+}
+
+/// Writes the reply to a request, but for any records, which the caller appends.
+pub(crate) fn emit(round: u64, say: Say<'_>, request: &Request<'_>, reply: &mut Vec<u8>) -> Answer {
+    reply.clear();
+    reply.resize(HEADER, 0);
+    let len = Reply { round, say }.emit(reply);
+    reply.truncate(len);
+    match (say, request.ask) {
+        (Say::Wait, Ask::Poll { hold_ms, .. })
+        | (Say::Stored, Ask::Poll { live: true, hold_ms })
+            if hold_ms > 0 =>
+        {
+            Answer::Idle { hold: Duration::from_millis(hold_ms.into()) }
+        }
+        _ => Answer::Ready,
+    }
+}
+
+/// As many of `records` as fit a frame.
+pub(crate) fn batch(
+    doc: Doc,
+    records: Range<u32>,
+    record: Record,
+    frame_len: u16,
+) -> Result<Batch<'static>, Malformed> {
+    let fit = (usize::from(frame_len) - HEADER) / record.len.max(record.input);
+    match fit.min(records.len()) {
+        0 => Err(Malformed::Field),
+        count => Ok(Batch { doc, at: records.start, count: count as u16, bytes: &[] }),
+    }
+}
