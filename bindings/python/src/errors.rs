@@ -4,7 +4,8 @@ use std::fmt::Display;
 
 use pyo3::exceptions::{PyConnectionError, PyLookupError, PyOSError, PyRuntimeError, PyValueError};
 use pyo3::{PyErr, create_exception};
-use ringsum_server::{AccessError, Error, RemoteError};
+use ringsum_operator::{Error, RemoteError};
+use ringsum_server::AccessError;
 
 create_exception!(ringsum, RoundError, PyRuntimeError, "A round has no result.");
 

@@ -10,7 +10,7 @@ use ringsum_operator::{
     credentials::{credential_path, numbered},
     follow::follow,
 };
-use ringsum_server::{Access, Remote, RemoteError, Roll};
+use ringsum_server::{Access, RegistryHandle, Remote, RemoteError};
 use ringsum_service::members;
 use ringsum_tensors::files::{self, Format, Layout, MAX_VALUES};
 use serde::Serialize;
@@ -38,7 +38,7 @@ impl Operator {
         let access = self.0.clone();
         waiting::run(py, move |_| {
             work(access.remote().map_err(|error| match error {
-                ringsum_server::Error::NotFound(why) => PyConnectionError::new_err(why),
+                ringsum_operator::Error::NotFound(why) => PyConnectionError::new_err(why),
                 other => of_server(other),
             })?)
         })
@@ -74,14 +74,15 @@ impl Operator {
         let names = numbered(&names, count).map_err(invalid)?;
         let paths: Vec<_> = names.iter().map(|name| credential_path(&dir, name)).collect();
         self.with(py, move |remote| {
-            Roll::Served(remote).issue(&names, &paths).map(|()| paths).map_err(of_access)
+            RegistryHandle::Served(remote).issue(&names, &paths).map(|()| paths).map_err(of_access)
         })
     }
 
     /// Enrolls a list of members, and returns those on it that stay revoked.
     fn admit(&self, py: Python<'_>, list: PathBuf) -> PyResult<Vec<String>> {
         self.with(py, move |remote| {
-            let admitted = Roll::Served(remote).admit(members::read(&list).map_err(invalid)?);
+            let admitted =
+                RegistryHandle::Served(remote).admit(members::read(&list).map_err(invalid)?);
             admitted.map(|admitted| admitted.revoked).map_err(of_access)
         })
     }

@@ -45,7 +45,8 @@ impl Server {
         config.limits = keywords.rest()?;
         waiting::run(py, |_| {
             let runtime = Runtime::new()?;
-            let server = runtime.block_on(server::Server::start(config)).map_err(of_server)?;
+            let started = runtime.block_on(server::Server::start(config));
+            let server = started.map_err(|error| of_server(error.into()))?;
             let (address, api) = (server.address().to_string(), server.api().to_string());
             Ok(Self { address, api, running: Mutex::new(Some((server, runtime))) })
         })

@@ -131,8 +131,9 @@ pub fn trustee_key(py: Python<'_>, state: PathBuf) -> PyResult<Vec<u8>> {
 #[pyfunction]
 pub fn server_key(py: Python<'_>, state: PathBuf) -> PyResult<Vec<u8>> {
     waiting::run(py, |_| {
-        let roll = Access { state, api: None, token_file: None }.roll(true).map_err(of_server)?;
-        roll.server_key().map(Vec::from).map_err(of_access)
+        let registry =
+            Access { state, api: None, token_file: None }.registry(true).map_err(of_server)?;
+        registry.server_key().map(Vec::from).map_err(of_access)
     })
 }
 

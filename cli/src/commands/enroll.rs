@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::target::Target;
 use crate::operator::credentials::{credential_path, numbered};
-use crate::server::{Admitted, Member, Roll};
+use crate::server::{Admitted, Member, RegistryHandle};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -61,7 +61,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     } else if args.online {
         return online(&args.target.remote()?.online()?, args.json);
     } else if args.list {
-        return list(&args.target.roll(false)?, args.json);
+        return list(&args.target.registry(false)?, args.json);
     }
     let names = numbered(&args.names, args.count)?;
     let paths: Vec<_> = match &args.out {
@@ -69,8 +69,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Some(path) => vec![path.clone()],
         None => names.iter().map(|name| credential_path(&args.dir, name)).collect(),
     };
-    let roll = args.target.roll(true)?;
-    roll.issue(&names, &paths)?;
+    let registry = args.target.registry(true)?;
+    registry.issue(&names, &paths)?;
     match (&names[..], &paths[..]) {
         ([name], [path]) => eprintln!("enrolled {name}; its credential is {path:?}"),
         _ => eprintln!("enrolled {} clients; their credentials are in {:?}", names.len(), args.dir),
@@ -91,7 +91,7 @@ fn admit(file: &Path, target: &Target, json: bool) -> anyhow::Result<()> {
     if list.is_empty() {
         bail!("{file:?} lists nobody; `ringsum provision` writes such a list");
     }
-    let Admitted { new, known, revoked } = target.roll(true)?.admit(list)?;
+    let Admitted { new, known, revoked } = target.registry(true)?.admit(list)?;
     eprintln!("enrolled {new} clients; {known} were enrolled already");
     if let [first, ..] = &revoked[..] {
         eprintln!(
@@ -118,12 +118,12 @@ fn online(names: &[String], json: bool) -> anyhow::Result<()> {
     Ok(out.flush()?)
 }
 
-fn list(roll: &Roll, json: bool) -> anyhow::Result<()> {
+fn list(registry: &RegistryHandle, json: bool) -> anyhow::Result<()> {
     #[derive(serde::Serialize)]
     struct List {
         clients: Vec<Member>,
     }
-    let (clients, mut out) = (roll.members()?, BufWriter::new(io::stdout().lock()));
+    let (clients, mut out) = (registry.members()?, BufWriter::new(io::stdout().lock()));
     if json {
         serde_json::to_writer(&mut out, &List { clients })?;
         writeln!(out)?;

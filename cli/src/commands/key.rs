@@ -20,5 +20,5 @@ pub struct Args {
 }
 
 pub fn run(Args { target }: Args) -> anyhow::Result<()> {
-    Ok(writeln!(io::stdout(), "{}", hex::encode(target.roll(true)?.server_key()?))?)
+    Ok(writeln!(io::stdout(), "{}", hex::encode(target.registry(true)?.server_key()?))?)
 }

@@ -23,7 +23,7 @@ pub struct Args {
 }
 
 pub fn run(Args { names, target }: Args) -> anyhow::Result<()> {
-    target.roll(false)?.revoke(names.clone())?;
+    target.registry(false)?.revoke(names.clone())?;
     eprintln!("revoked {}", names.join(", "));
     Ok(())
 }

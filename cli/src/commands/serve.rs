@@ -9,7 +9,7 @@ use super::daemon::{self, Log};
 use super::migrate::Services;
 use super::signals::StopSignals;
 use super::target::StateDir;
-use crate::server::{Config, Endpoints, Limits, Server, TrusteeAddress};
+use crate::server::{Config, Endpoints, Limits, Server, Storage, TrusteeAddress};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -58,8 +58,7 @@ async fn serve(
         endpoints: Endpoints { listen, api },
         limits,
         trustees,
-        cluster: services.cluster()?,
-        is_disposable: false,
+        storage: services.cluster()?.map_or(Storage::Directory, Storage::Cluster),
     };
     let server = Server::start(config).await?;
     let (listen, api) = (server.address(), server.api());

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::server::{Access, Directory, Remote, Roll};
+use crate::server::{Access, Directory, RegistryHandle, Remote};
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(about = None, long_about = None)]
@@ -33,13 +33,13 @@ impl Target {
     }
 
     /// The enrolled clients. Only with `create` is a missing state directory made.
-    pub fn roll(&self, create: bool) -> anyhow::Result<Roll> {
+    pub fn registry(&self, create: bool) -> anyhow::Result<RegistryHandle> {
         let is_new = !Directory::exists(&self.state.path);
-        let roll = self.access().roll(create)?;
-        if is_new && matches!(roll, Roll::Direct(..)) {
+        let registry = self.access().registry(create)?;
+        if is_new && matches!(registry, RegistryHandle::Direct(..)) {
             eprintln!("created the state directory {:?}", self.state.path);
         }
-        Ok(roll)
+        Ok(registry)
     }
 
     pub fn access(&self) -> Access {

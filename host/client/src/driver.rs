@@ -16,10 +16,10 @@ use ringsum_client::{
     credential::Credential,
     internals::wire::{Ask, Doc, MAX_FRAME, Reply, Request, Say},
 };
+use ringsum_service::retry::Backoff;
 use tokio::time::sleep;
 
 use crate::{
-    backoff::Backoff,
     link::{Link, LinkError, Traffic},
     patience::Patience,
 };
@@ -27,6 +27,9 @@ use crate::{
 /// After [`Progress::Wait`] the client sleeps for a twentieth of the time that it has been idle,
 /// within these bounds. The aggregator holds polls, so this matters only during long training.
 const NAP: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(500)];
+/// The pause before the client connects again, at first and at most.
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// Handshakes that a server may hang up on before we conclude that it has another key.
 const UNANSWERED: u32 = 5;
 
@@ -209,7 +212,9 @@ impl<C: Participant> HostClient<C> {
     ) -> Result<Ending, Error> {
         let Self { client, route } = self;
         let (mut request, mut reply) = (vec![0; route.options.frame], Vec::new());
-        let (mut answered, mut backoff, mut heard) = (false, Backoff::default(), Instant::now());
+        let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
+        let mut answered = false;
+        let mut heard = Instant::now();
         let mut worked = Instant::now();
         loop {
             let given = mem::take(&mut answered).then_some(&reply[..]);
@@ -251,8 +256,9 @@ impl<C: Participant> HostClient<C> {
                 if route.is_hopeless(&error, &backoff, heard) {
                     return Err(Error::Server { server: route.server.clone(), cause: error });
                 }
-                let (pause, failures) = (backoff.next(&mut route.rng), backoff.failures());
-                let event = Event::Reconnecting { error: &error, failures, pause };
+                let pause = backoff.next_pause();
+                let event =
+                    Event::Reconnecting { error: &error, failures: backoff.failures(), pause };
                 if observe(event, client.app()).is_break() {
                     return Ok(Ending::Silent);
                 }
@@ -262,7 +268,7 @@ impl<C: Participant> HostClient<C> {
             (answered, heard) = (true, Instant::now());
             // A crowded aggregator answers one poll and hangs up: that is no reason to hurry back.
             if reused {
-                backoff = Backoff::default();
+                backoff.reset();
             }
             if let Some((round, phase)) = task(&reply) {
                 // A trustee round has no joining: its invitation asks for the upload.

@@ -2,7 +2,7 @@
 //!
 //! | layer | modules | job |
 //! |---|---|---|
-//! | network | `backoff`, `patience`, `link`, `driver` | [`HostClient`] carries any client's frames, and reconnects |
+//! | network | `patience`, `link`, `driver` | [`HostClient`] carries any client's frames, and reconnects |
 //! | updates | `supplier`, `history`, `model`, `source` | a [`Supplier`]'s updates, each checked before it leaves |
 //! | files | `trainer`, `report`, `files` | [`Files`] is one, whose command writes an update anew in each round |
 //! | rounds | `turn`, `uploader`, `worker` | [`Worker`] joins these, with its state on disk, as `ringsum client` |
@@ -10,7 +10,6 @@
 //! [`bridge`] carries a board's frames. Nothing here prints. This crate serves the `ringsum` command,
 //! and is not a stable interface.
 
-mod backoff;
 pub mod bridge;
 mod driver;
 mod files;

@@ -8,13 +8,15 @@ use ringsum_client::{
     credential::Credential,
 };
 use ringsum_service::{
+    channel::{Channel, Error as SocketError, Keys, Socket},
     dial,
-    line::{self, Line},
 };
-use tokio::{io::AsyncReadExt, net::TcpStream, time::timeout};
+use tokio::time::timeout;
 
 /// The verdict on a credential that two clients hold.
 const IN_USE: u8 = 3;
+/// A limit here covers a whole exchange, so the socket needs none for each message.
+const NO_LIMIT: Duration = Duration::MAX;
 
 /// The bytes that crossed the socket, handshakes and repeats included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -45,6 +47,16 @@ pub enum LinkError {
     Channel(#[from] channel::Error),
 }
 
+impl From<SocketError> for LinkError {
+    fn from(error: SocketError) -> Self {
+        match error {
+            SocketError::Io(error) => Self::Io(error),
+            SocketError::Timeout => Self::Io(io::ErrorKind::TimedOut.into()),
+            SocketError::Length | SocketError::Unauthentic => channel::Error::Unauthentic.into(),
+        }
+    }
+}
+
 impl LinkError {
     pub(crate) fn is(&self, kind: io::ErrorKind) -> bool {
         matches!(self, Self::Io(error) if error.kind() == kind)
@@ -52,8 +64,7 @@ impl LinkError {
 }
 
 pub(super) struct Link {
-    stream: TcpStream,
-    line: Line,
+    channel: Channel,
 }
 
 impl Link {
@@ -67,15 +78,15 @@ impl Link {
         patience: Duration,
         traffic: &mut Traffic,
     ) -> Result<Self, LinkError> {
-        let mut stream = dial::connect(server, failures, patience).await?;
+        let mut socket = Socket::new(dial::connect(server, failures, patience).await?, NO_LIMIT);
         let (handshake, hello) = Handshake::start(credential, rng)?;
         let mut welcome = Vec::new();
         let greeting = async {
-            traffic.sent += line::write(&mut stream, &hello, &[]).await? as u64;
-            receive(&mut stream, &mut welcome, traffic).await
+            traffic.sent += socket.write(&hello).await? as u64;
+            receive(&mut socket, &mut welcome, traffic).await
         };
         match within(patience, greeting).await {
-            Err(e) if e.kind() == io::ErrorKind::UnexpectedEof => {
+            Err(error) if error.is(io::ErrorKind::UnexpectedEof) => {
                 return Err(LinkError::Unanswered);
             }
             greeted => greeted?,
@@ -85,7 +96,7 @@ impl Link {
             channel => channel?,
         };
         let [sending, receiving] = channel.into_keys().expect("the channel is new");
-        Ok(Self { stream, line: Line::new(sending, receiving) })
+        Ok(Self { channel: Channel::new(socket, Keys { sending, receiving }) })
     }
 
     /// Sends a frame, which it overwrites, and leaves the reply's frame in `reply`.
@@ -96,27 +107,27 @@ impl Link {
         patience: Duration,
         traffic: &mut Traffic,
     ) -> Result<(), LinkError> {
-        let Self { stream, line } = self;
         let round_trip = async {
-            traffic.sent += line.send(stream, request).await? as u64;
-            receive(stream, reply, traffic).await
+            traffic.sent += self.channel.send(request).await? as u64;
+            receive(self.channel.socket(), reply, traffic).await
         };
         within(patience, round_trip).await?;
-        if line.open(reply) { Ok(()) } else { Err(channel::Error::Unauthentic.into()) }
+        Ok(self.channel.open(reply)?)
     }
 }
 
 async fn receive(
-    stream: &mut TcpStream,
+    socket: &mut Socket,
     message: &mut Vec<u8>,
     traffic: &mut Traffic,
-) -> io::Result<()> {
-    let len = stream.read_u16().await?;
-    line::read(stream, len.into(), message).await?;
-    traffic.received += 2 + u64::from(len);
+) -> Result<(), SocketError> {
+    traffic.received += socket.read(NO_LIMIT, 0..=u16::MAX.into(), message).await? as u64;
     Ok(())
 }
 
-async fn within<T>(limit: Duration, io: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    timeout(limit, io).await?
+async fn within(
+    limit: Duration,
+    exchange: impl Future<Output = Result<(), SocketError>>,
+) -> Result<(), LinkError> {
+    Ok(timeout(limit, exchange).await.map_err(|_| SocketError::Timeout)??)
 }

@@ -2,20 +2,29 @@
 
 use std::{
     collections::HashMap,
-    env,
+    env, iter,
     path::PathBuf,
-    thread,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use ringsum_operator::{
-    api::MAX_AT_ONCE,
+    Error, Remote, RemoteError,
+    api::{MAX_AT_ONCE, Member},
     credentials::{Batch, new_credential},
 };
-use ringsum_service::members::Entry;
+use ringsum_service::{members::Entry, retry};
 use zeroize::Zeroizing;
 
-use super::{Directory, Error, Member, Registry, Remote, RemoteError, read_token};
+use crate::{
+    base::{
+        self,
+        error::{Conflict, Invalid, NotFound},
+    },
+    local::Database,
+    peers::Registry,
+    storage::{Directory, read_token},
+};
 
 /// How long to wait for a server that has the directory but is not listening yet.
 const START_UP: Duration = Duration::from_secs(60);
@@ -37,6 +46,12 @@ pub enum AccessError {
     InDoubt(RemoteError),
 }
 
+impl From<base::Error> for AccessError {
+    fn from(error: base::Error) -> Self {
+        Self::Local(error.into())
+    }
+}
+
 /// Where to look for a server.
 #[derive(Clone, Debug)]
 pub struct Access {
@@ -49,11 +64,11 @@ pub struct Access {
 }
 
 /// The enrolled clients: through the server if one runs, and otherwise directly.
-pub enum Roll {
+pub enum RegistryHandle {
     /// A server has the directory.
     Served(Remote),
-    /// This process has. The registry comes first, so that it is closed before the lock is released.
-    Direct(Box<Registry>, Directory),
+    /// This process has.
+    Direct(Box<Registry>, Arc<Directory>),
 }
 
 /// What became of a list of members.
@@ -70,70 +85,59 @@ pub struct Admitted {
 impl Access {
     /// The API of the running server.
     pub fn remote(&self) -> Result<Remote, Error> {
-        let (state, started) = (&self.state, Instant::now());
-        loop {
-            let patience = if Directory::is_held(state) { START_UP } else { LAUNCH };
-            match self.running()? {
-                Some(remote) => return Ok(remote),
-                None if started.elapsed() < patience => thread::sleep(LOOK_AGAIN),
-                None => {
-                    return Err(Error::NotFound(format!(
-                        "no server is running on {state:?}; start one with `ringsum serve`, or \
-                         name yours with --state or --api"
-                    )));
-                }
-            }
-        }
+        let started = Instant::now();
+        let schedule = iter::repeat(LOOK_AGAIN).take_while(|_| {
+            started.elapsed() < if Directory::is_held(&self.state) { START_UP } else { LAUNCH }
+        });
+        let remote = retry::poll(schedule, || self.running())?;
+        remote
+            .ok_or_else(|| base::Error::from(NotFound::Server { state: self.state.clone() }).into())
     }
 
     /// The enrolled clients. Only with `create` is a missing state directory made.
-    pub fn roll(&self, create: bool) -> Result<Roll, Error> {
-        let (state, started) = (&self.state, Instant::now());
-        while started.elapsed() < START_UP {
-            if let Some(remote) = self.running()? {
-                return Ok(Roll::Served(remote));
-            }
-            if !create && !Directory::exists(state) {
-                return Err(Error::NotFound(format!(
-                    "{state:?} is not a state directory; name yours with --state"
-                )));
-            }
-            if let Some(directory) = Directory::lock(state)? {
-                return Ok(Roll::Direct(Box::new(Registry::open(&directory)?), directory));
-            }
-            thread::sleep(LOOK_AGAIN);
-        }
-        Err(Error::Conflict(format!(
-            "another ringsum is using {state:?} and names no API; try again, or give --api"
-        )))
+    pub fn registry(&self, create: bool) -> Result<RegistryHandle, Error> {
+        let registry =
+            retry::poll(retry::every(LOOK_AGAIN, START_UP), || self.try_registry(create))?;
+        let in_use = || Conflict::DirectoryInUseWithoutApi { state: self.state.clone() };
+        registry.ok_or_else(|| base::Error::from(in_use()).into())
     }
 
-    fn running(&self) -> Result<Option<Remote>, Error> {
+    /// `None` while another process has the directory, and names no API.
+    fn try_registry(&self, create: bool) -> Result<Option<RegistryHandle>, base::Error> {
+        if let Some(remote) = self.running()? {
+            return Ok(Some(RegistryHandle::Served(remote)));
+        }
+        if !create && !Directory::exists(&self.state) {
+            return Err(NotFound::StateDirectory { state: self.state.clone() }.into());
+        }
+        let Some(directory) = Directory::lock(&self.state)?.map(Arc::new) else { return Ok(None) };
+        let registry = Registry::load(Arc::new(Database::open(&directory)?))?;
+        Ok(Some(RegistryHandle::Direct(Box::new(registry), directory)))
+    }
+
+    fn running(&self) -> Result<Option<Remote>, base::Error> {
         let given = self.token_file.as_deref().map(read_token).transpose()?;
         let Some(api) = &self.api else {
             let Some((at, own)) = Directory::running(&self.state)? else { return Ok(None) };
             return Ok(Some(Remote::new(&at.api.to_string(), &given.unwrap_or(own))));
         };
-        let invalid = |text: &str| Err(Error::Invalid(text.to_owned()));
         if api.starts_with("https:") {
-            return invalid(
-                "--api speaks plain HTTP; reach a distant server through a tunnel, such as ssh -L",
-            );
+            return Err(Invalid::HttpsApi.into());
         }
         let token = match (given, env::var("RINGSUM_TOKEN")) {
             (Some(token), _) => token,
             (None, Ok(token)) => Zeroizing::new(token),
             (None, Err(env::VarError::NotUnicode(_))) => {
-                return invalid("RINGSUM_TOKEN is not a token");
+                return Err(Invalid::TokenVariable.into());
             }
             (None, Err(_)) if Directory::exists(&self.state) => Directory::token_of(&self.state)?,
-            (None, Err(_)) => return invalid("--api needs the server's token: give --token-file"),
+            (None, Err(_)) => return Err(Invalid::NoToken.into()),
         };
         Ok(Some(Remote::new(api, token.trim())))
     }
 }
 
-impl Roll {
+impl RegistryHandle {
     /// The public key that credentials name.
     pub fn server_key(&self) -> Result<[u8; 32], AccessError> {
         Ok(match self {
@@ -171,7 +175,9 @@ impl Roll {
     /// Writes a new credential for each name to its path, and enrolls all of them or none.
     pub fn issue(&self, names: &[String], paths: &[PathBuf]) -> Result<(), AccessError> {
         // The files come first: a key that is enrolled but was never saved would hold its name hostage.
-        let (key, mut batch, mut members) = (self.server_key()?, Batch::default(), Vec::new());
+        let key = self.server_key()?;
+        let mut batch = Batch::default();
+        let mut members = Vec::new();
         for (name, path) in names.iter().zip(paths) {
             let (credential, member) = new_credential(name, key);
             batch.write(path, &*credential.to_bytes())?;
@@ -191,7 +197,9 @@ impl Roll {
 
     /// Enrolls those on a list that are new, so that a list that has grown can be given again.
     pub fn admit(&self, list: Vec<Entry>) -> Result<Admitted, AccessError> {
-        let (members, mut admitted, mut new) = (self.members()?, Admitted::default(), Vec::new());
+        let members = self.members()?;
+        let mut admitted = Admitted::default();
+        let mut new = Vec::new();
         let known: HashMap<_, _> = members.iter().map(|member| (&member.key, member)).collect();
         for Entry { name, key } in list {
             match known.get(&key) {

@@ -31,17 +31,18 @@ pub fn check(address: &str) -> io::Result<()> {
 
 /// Connects to `HOST:PORT` within `limit`, to whichever of its addresses answers first.
 ///
-/// Count failures in `turn`, which chooses the address to begin with. One that takes connections
+/// The count of earlier `failures` chooses the address to begin with. One that takes connections
 /// and then says nothing is passed over that way.
-pub async fn connect(address: &str, turn: usize, limit: Duration) -> io::Result<TcpStream> {
+pub async fn connect(address: &str, failures: usize, limit: Duration) -> io::Result<TcpStream> {
     check(address)?;
-    timeout(limit, async { race(lookup_host(address).await?.collect(), turn).await }).await?
+    timeout(limit, async { race(lookup_host(address).await?.collect(), failures).await }).await?
 }
 
-async fn race(mut addresses: Vec<SocketAddr>, turn: usize) -> io::Result<TcpStream> {
-    let first = turn.checked_rem(addresses.len()).unwrap_or(0);
+async fn race(mut addresses: Vec<SocketAddr>, failures: usize) -> io::Result<TcpStream> {
+    let first = failures.checked_rem(addresses.len()).unwrap_or(0);
     addresses.rotate_left(first);
-    let (mut untried, mut attempts) = (addresses.into_iter(), JoinSet::new());
+    let mut untried = addresses.into_iter();
+    let mut attempts = JoinSet::new();
     let mut failure = io::Error::other("the name has no address");
     loop {
         if let Some(address) = untried.next() {

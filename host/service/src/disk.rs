@@ -4,7 +4,7 @@ use std::{
     fs::{self, DirBuilder, File, OpenOptions, TryLockError},
     io::{self, Write},
     os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 /// Makes the names in a directory durable.
@@ -27,7 +27,21 @@ pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let mut file = tempfile::NamedTempFile::new_in(parent(path))?;
     file.write_all(bytes)?;
     file.as_file().sync_all()?;
-    file.persist(path)?;
+    let mut draft = file.into_temp_path();
+    install(&draft, path)?;
+    draft.disable_cleanup(true);
+    Ok(())
+}
+
+/// Where to write a file that is to take the place of `path`. The name is fixed, so that no crash
+/// leaves anything behind under another. Only the holder of the directory's lock may use it.
+pub fn draft(path: &Path) -> PathBuf {
+    path.with_extension("new")
+}
+
+/// Puts a file that is whole and synced in the place of `path`, atomically and durably.
+pub fn install(draft: &Path, path: &Path) -> io::Result<()> {
+    fs::rename(draft, path)?;
     sync_directory(parent(path))
 }
 
@@ -57,14 +71,28 @@ pub fn forget_cache(file: &File) {
 
 /// What changes when a file, or any file in a directory, is written or replaced.
 #[derive(PartialEq, Eq)]
-pub struct Stamp(Vec<(u64, u64, i64, i64)>);
+pub struct Stamp(Vec<FileStamp>);
+
+#[derive(PartialEq, Eq)]
+struct FileStamp {
+    inode: u64,
+    len: u64,
+    changed_secs: i64,
+    changed_nanos: i64,
+}
 
 impl Stamp {
     /// The stamp of this moment. A missing file has one too.
     pub fn of(path: &Path) -> Self {
         let inside = fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path());
         let files = inside.chain([path.to_owned()]).filter_map(|path| fs::metadata(path).ok());
-        Self(files.map(|m| (m.ino(), m.len(), m.ctime(), m.ctime_nsec())).collect())
+        let stamp = |file: fs::Metadata| FileStamp {
+            inode: file.ino(),
+            len: file.len(),
+            changed_secs: file.ctime(),
+            changed_nanos: file.ctime_nsec(),
+        };
+        Self(files.map(stamp).collect())
     }
 }
 

@@ -11,13 +11,17 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use tokio::{net::TcpListener, sync::watch, task::JoinSet, time::timeout};
+use tokio::{net::TcpListener, time::timeout};
 
-use crate::lobby::{Guest, Lobby};
+use crate::{
+    limiter::{HandshakeLimiter, Permit},
+    listen::{self, Incoming},
+    sync::Shutdown,
+};
 
 /// How long a connection may go without a whole request head.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long a connection has to [`prove`] itself before it may have to give way.
+/// How long a connection has to [`prove`] itself before it may be evicted.
 const UNPROVED: Duration = Duration::from_millis(250);
 /// How long requests under way may delay a stop.
 const GRACE: Duration = Duration::from_secs(5);
@@ -29,42 +33,37 @@ pub async fn serve(
     connections: usize,
     stop: impl Future<Output = ()>,
 ) {
-    let (lobby, stopping) = (Lobby::new(connections, UNPROVED), watch::Sender::new(()));
-    let mut tasks = JoinSet::new();
-    let accept = async {
-        loop {
-            let (stream, _, guest) = lobby.admit(&listener).await;
-            let _ = stream.set_nodelay(true);
-            let (guest, routes) = (Arc::new(guest), TowerToHyperService::new(router.clone()));
-            let (proof, mut stopping) = (guest.clone(), stopping.subscribe());
-            let service = service_fn(move |mut request: hyper::Request<_>| {
-                request.extensions_mut().insert(proof.clone());
-                routes.call(request)
-            });
-            let mut http = http1::Builder::new();
-            http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
-            let mut connection = Box::pin(http.serve_connection(TokioIo::new(stream), service));
-            while tasks.try_join_next().is_some() {}
-            tasks.spawn(async move {
-                tokio::select! {
-                    biased;
-                    _ = &mut connection => return,
-                    () = guest.turned_out() => return,
-                    _ = stopping.changed() => {}
-                }
-                connection.as_mut().graceful_shutdown();
-                let _ = timeout(GRACE, connection).await;
-            });
-        }
-    };
-    tokio::select! { () = accept => {}, () = stop => {} }
-    drop(stopping);
+    let limiter = HandshakeLimiter::new(connections, UNPROVED);
+    let shutdown = Shutdown::default();
+    let serve_one = |incoming| serve_connection(incoming, router.clone(), shutdown.requested());
+    let mut tasks = listen::accept(&listener, &limiter, stop, serve_one).await;
+    shutdown.request();
     while tasks.join_next().await.is_some() {}
 }
 
-/// Marks a request's connection as one that never gives way to a newcomer.
+async fn serve_connection(incoming: Incoming, router: Router, stop: impl Future<Output = ()>) {
+    let permit = Arc::new(incoming.permit);
+    let routes = TowerToHyperService::new(router);
+    let service = service_fn(|mut request: hyper::Request<_>| {
+        request.extensions_mut().insert(permit.clone());
+        routes.call(request)
+    });
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
+    let mut connection = Box::pin(http.serve_connection(TokioIo::new(incoming.stream), service));
+    tokio::select! {
+        biased;
+        _ = &mut connection => return,
+        () = permit.evicted() => return,
+        () = stop => {}
+    }
+    connection.as_mut().graceful_shutdown();
+    let _ = timeout(GRACE, connection).await;
+}
+
+/// Marks a request's connection as one that is never evicted for a newcomer.
 pub fn prove(request: &Request) {
-    if let Some(guest) = request.extensions().get::<Arc<Guest>>() {
-        guest.prove();
+    if let Some(permit) = request.extensions().get::<Arc<Permit>>() {
+        permit.exempt();
     }
 }

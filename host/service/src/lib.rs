@@ -2,23 +2,24 @@
 //!
 //! | module | job |
 //! |---|---|
+//! | [`channel`] | the Noise channel on a TCP socket, for clients and for trustees |
 //! | [`dial`] | reaching a name that has several addresses |
-//! | [`disk`], [`secret`] | files and keys that survive a power cut |
-//! | [`line`](mod@line) | a client's frames on a socket, sealed and opened in place |
-//! | [`listen`], [`lobby`] | taking connections, and making strangers give way |
+//! | [`listen`], [`limiter`] | accepting connections, and evicting those that prove nothing |
 //! | [`http`], [`metrics`] | an HTTP port, and what Prometheus reads from it |
+//! | [`disk`], [`secret`] | files and keys that survive a power cut |
 //! | [`members`] | names, keys, and the list of both that `ringsum provision` writes |
-//! | [`peer`] | the Noise channel between an aggregator and a trustee |
+//! | [`retry`], [`sync`] | waiting and trying again; locks, and the signal to stop |
 //!
 //! This crate serves the `ringsum` command, and is not a stable interface.
 
+pub mod channel;
 pub mod dial;
 pub mod disk;
 pub mod http;
-pub mod line;
+pub mod limiter;
 pub mod listen;
-pub mod lobby;
 pub mod members;
 pub mod metrics;
-pub mod peer;
+pub mod retry;
 pub mod secret;
+pub mod sync;

@@ -81,7 +81,10 @@ pub fn parse(bytes: &[u8]) -> Result<Vec<Entry>, String> {
     };
     let text = text.ok_or("it is not text in UTF-8; `ringsum provision` writes such a list")?;
 
-    let (mut entries, mut names, mut keys) = (Vec::new(), HashMap::new(), HashMap::new());
+    let mut entries = Vec::new();
+    // The first line that has each name, and each key.
+    let mut names = HashMap::new();
+    let mut keys = HashMap::new();
     let lines = text.lines().flat_map(|line| line.split('\r'));
     for (number, line) in (1_usize..).zip(lines) {
         // Lists that were joined can have a byte order mark on any line.

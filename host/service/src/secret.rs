@@ -22,7 +22,8 @@ pub fn write(path: &Path, prefix: &str, secret: &[u8; 32]) -> io::Result<()> {
 
 /// Reads a secret. Any other text is [`io::ErrorKind::InvalidData`].
 pub fn read(path: &Path, prefix: &str) -> io::Result<Zeroizing<[u8; 32]>> {
-    let (text, mut secret) = (Zeroizing::new(fs::read(path)?), Zeroizing::new([0; 32]));
+    let text = Zeroizing::new(fs::read(path)?);
+    let mut secret = Zeroizing::new([0; 32]);
     match text.trim_ascii().strip_prefix(prefix.as_bytes()) {
         Some(digits) if hex::decode_to_slice(digits, &mut *secret).is_ok() => Ok(secret),
         _ => Err(io::Error::new(io::ErrorKind::InvalidData, "it is not such a key, or is damaged")),

@@ -6,7 +6,7 @@ use anyhow::{Context, bail};
 use ringsum_aggregator::Phase;
 use ringsum_client::{Client, MemoryFlash, credential::Credential};
 use ringsum_host_client::{self as client, Ending, HostClient, Traffic};
-use ringsum_server::{Config, DeadlineSeconds, RoundRequest, Server, open_files};
+use ringsum_server::{Config, DeadlineSeconds, RoundRequest, Server, Storage, open_files};
 use ringsum_tensors::update::{Aggregate, Update};
 use tokio::{task::JoinSet, time::sleep};
 
@@ -58,7 +58,7 @@ pub(crate) async fn run(
     let state = tempfile::Builder::new().prefix("ringsum-").tempdir();
     let state = state.context("cannot make a temporary directory; set TMPDIR")?;
     let mut config = Config::loopback(state.path().join("server"));
-    config.is_disposable = true;
+    config.storage = Storage::Temporary;
     config.limits.max_connections = config.limits.max_connections.max(clients + 1);
     (config.limits.max_staged_bytes, config.limits.max_model_bytes) = (u64::MAX, u32::MAX.into());
     (config.limits.timeout, config.limits.idle_timeout) = (PATIENCE, PATIENCE);
@@ -101,22 +101,22 @@ async fn round(
         update.precompute = request.precompute;
         Part { index, update, silent_before: request.silent_before(index) }
     };
-    let (hub, parts) = (server.hub(), seated.map(part).collect());
+    let (admin, parts) = (server.admin(), seated.map(part).collect());
     round.deadlines = DeadlineSeconds::each(PATIENCE.as_secs_f64());
 
     let (number, all);
     if let Some(trustees) = trustees {
-        hub.enroll(trustees.members.clone()).await?;
-        number = hub.open(round, model).await?.round;
+        admin.enroll(trustees.members.clone()).await?;
+        number = admin.open(round, model).await?.round;
         all = trustees.play(server, number, parts, meter).await?;
     } else {
-        let credentials = hub.issue(&names).await?;
-        number = hub.open(round, model).await?.round;
+        let credentials = admin.issue(&names).await?;
+        number = admin.open(round, model).await?.round;
         all = among_neighbours(server, number, parts, credentials, request.output_client, meter)
             .await?;
     }
 
-    let status = hub.wait(number).await?;
+    let status = admin.wait(number).await?;
     if let Some(reason) = status.abort {
         bail!("the round was aborted: {reason}");
     }
@@ -161,7 +161,7 @@ async fn among_neighbours(
         let (finished, silent_before) = joined?;
         let finished = finished?;
         if finished.ending == Ending::Silent && silent_before.is_some() {
-            server.hub().expel(round, &[finished.index.to_string()]).await?;
+            server.admin().expel(round, &[finished.index.to_string()]).await?;
         }
         all.push(finished);
     }

@@ -93,7 +93,7 @@ impl Trustees {
             all.push(finished);
         }
         if all.len() < seats {
-            server.hub().close(round).await?;
+            server.admin().close(round).await?;
         }
         if let Some((index, mut host)) = reader {
             all.push(meter.take_part(index, &mut host).await?);

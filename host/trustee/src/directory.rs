@@ -1,19 +1,19 @@
 //! A trustee's state directory: its lock, its key and its journal.
 
 use std::{
-    fs::{self, File},
+    fs::File,
     io::{self, ErrorKind},
     path::{Path, PathBuf},
-    thread,
     time::Duration,
 };
 
 use anyhow::{Context, anyhow, bail, ensure};
+use backon::{BlockingRetryable, ConstantBuilder};
 use ringsum_aggregator::{
     Rho,
     trustee::{Offer, Rules, Trustee},
 };
-use ringsum_service::{disk, secret};
+use ringsum_service::{disk, retry, secret};
 use tracing::warn;
 use zeroize::Zeroizing;
 
@@ -26,6 +26,10 @@ const NEW_KEY: &str = "trustee.key.new";
 const JOURNAL: &str = "journal";
 const KEY_PREFIX: &str = "ringsum-trustee-key-1:";
 
+/// How long to wait for a command that is using the directory for a moment.
+const LOCK_WAIT: Duration = Duration::from_secs(2);
+const LOOK_AGAIN: Duration = Duration::from_millis(50);
+
 /// A state directory that this process alone may change.
 pub(crate) struct Directory {
     journal: PathBuf,
@@ -36,15 +40,9 @@ pub(crate) struct Directory {
 impl Directory {
     /// Takes the directory, and creates the state if there has never been one.
     pub fn take(path: &Path) -> anyhow::Result<Self> {
-        // A command may be using it for a moment.
-        let attempt = |_| {
-            disk::lock(&path.join(LOCK)).transpose().or_else(|| {
-                thread::sleep(Duration::from_millis(50));
-                None
-            })
-        };
-        let lock =
-            disk::create_directory(path).and_then(|()| (0..40).find_map(attempt).transpose());
+        let lock = disk::create_directory(path).and_then(|()| {
+            retry::poll(retry::every(LOOK_AGAIN, LOCK_WAIT), || disk::lock(&path.join(LOCK)))
+        });
         let lock = lock.with_context(|| format!("cannot use {path:?}"))?.with_context(|| {
             format!("another ringsum is using {path:?}; stop it, or choose another --state")
         })?;
@@ -84,12 +82,11 @@ fn is_new(path: &Path) -> bool {
 fn create(path: &Path) -> io::Result<()> {
     let key = secret::fresh();
     secret::write(&path.join(NEW_KEY), KEY_PREFIX, &key)?;
-    begin(&path.join(JOURNAL), &key)?;
-    fs::rename(path.join(NEW_KEY), path.join(KEY))?;
-    disk::sync_directory(path)
+    create_journal(&path.join(JOURNAL), &key)?;
+    disk::install(&path.join(NEW_KEY), &path.join(KEY))
 }
 
-fn begin(journal: &Path, key: &[u8; 32]) -> io::Result<()> {
+fn create_journal(journal: &Path, key: &[u8; 32]) -> io::Result<()> {
     Journal::create(journal, &Trustee::new(*key, Rules::default()).take_journal().entries).map(drop)
 }
 
@@ -125,16 +122,12 @@ fn unusable(path: &Path, error: io::Error) -> anyhow::Error {
 
 /// The trustee of a directory, whether or not it is running.
 fn inspect(directory: &Path) -> anyhow::Result<Trustee> {
-    let (key, path) = (read_key(directory)?, directory.join(JOURNAL));
+    let key = read_key(directory)?;
+    let path = directory.join(JOURNAL);
     let read = || restore(&key, Rules::default(), &Contents::read(&path)?);
     // A running trustee may write as we read.
-    let again = |last: io::Result<_>, _| {
-        last.or_else(|_| {
-            thread::sleep(Duration::from_millis(50));
-            read()
-        })
-    };
-    (0..4).fold(read(), again).map_err(|error| unusable(&path, error))
+    let schedule = ConstantBuilder::new().with_delay(LOOK_AGAIN).with_max_times(4);
+    read.retry(schedule).call().map_err(|error| unusable(&path, error))
 }
 
 /// The public key of the trustee in this directory, which is created if need be.
@@ -159,19 +152,24 @@ pub fn reset(state: &Path) -> anyhow::Result<[u8; 32]> {
     {
         Ok(_) => bail!("{journal:?} is whole, and is never thrown away"),
         Err(error) if !is_lost(&error) => return Err(unusable(journal, error)),
-        Err(_) => begin(journal, secret).with_context(|| format!("cannot write {journal:?}"))?,
+        Err(_) => {
+            create_journal(journal, secret).with_context(|| format!("cannot write {journal:?}"))?
+        }
     }
     key(state)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     #[test]
     fn a_flipped_bit_in_any_byte_is_refused_or_harmless() {
         let directory = tempfile::tempdir().unwrap();
-        let (state, public) = (directory.path(), key(directory.path()).unwrap());
+        let state = directory.path();
+        let public = key(state).unwrap();
         let (mut trustee, mut journal) =
             Directory::take(state).unwrap().load(Rules::default()).unwrap();
         trustee.set_members(vec![[9; 32]]);
@@ -181,7 +179,8 @@ mod tests {
         let load =
             || Ok::<_, anyhow::Error>(Directory::take(state)?.load(Rules::default())?.0.key());
         for name in [KEY, JOURNAL] {
-            let (path, good) = (state.join(name), fs::read(state.join(name)).unwrap());
+            let path = state.join(name);
+            let good = fs::read(&path).unwrap();
             for bit in (0..8 * good.len()).step_by(5) {
                 let mut bytes = good.clone();
                 bytes[bit / 8] ^= 1 << (bit % 8);
@@ -201,7 +200,8 @@ mod tests {
     #[test]
     fn only_a_first_start_that_was_cut_short_begins_again() {
         let directory = tempfile::tempdir().unwrap();
-        let (state, first) = (directory.path(), key(directory.path()).unwrap());
+        let state = directory.path();
+        let first = key(state).unwrap();
         fs::rename(state.join(KEY), state.join(NEW_KEY)).unwrap();
         assert_ne!(key(state).unwrap(), first);
         fs::remove_file(state.join(KEY)).unwrap();

@@ -61,16 +61,20 @@ impl Contents {
     pub fn entries(&self) -> impl Iterator<Item = &[u8]> {
         let mut rest = &self.bytes[HEAD..];
         std::iter::from_fn(move || {
-            let split = |(len, after): (&[u8; 8], _)| {
-                <[u8]>::split_at_checked(after, u64::from_le_bytes(*len).try_into().ok()?)
-            };
-            (!rest.is_empty()).then(|| {
-                let entry;
-                (entry, rest) = rest.split_first_chunk().and_then(split).unwrap_or_default();
-                entry
-            })
+            if rest.is_empty() {
+                return None;
+            }
+            let (entry, after) = split_entry(rest).unwrap_or_default();
+            rest = after;
+            Some(entry)
         })
     }
+}
+
+/// The first entry, and what follows it.
+fn split_entry(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (len, after) = bytes.split_first_chunk()?;
+    after.split_at_checked(u64::from_le_bytes(*len).try_into().ok()?)
 }
 
 /// A journal to write. After an error, drop it.
@@ -89,26 +93,30 @@ impl Journal {
         disk::sync_directory(disk::parent(path))?;
         disk::forget_cache(&file);
         let contents = Contents::of(&file)?;
-        discard(&draft(path))?;
+        discard(&disk::draft(path))?;
         Ok((Self { path: path.into(), file, end: contents.bytes.len() as u64 }, contents))
     }
 
     /// Puts a journal of these entries in the place of any file, in one atomic step, and then writes
     /// zeros over that file.
     pub fn create(path: &Path, entries: &[impl AsRef<[u8]>]) -> io::Result<Self> {
-        let (draft, old) = (draft(path), existing(path)?);
+        let draft = disk::draft(path);
+        let old = existing(path)?;
         discard(&draft)?;
         let mut journal =
             Self { path: path.into(), file: disk::open_private(&draft)?, end: HEAD as u64 };
         journal.write(entries)?;
         journal.commit()?;
-        fs::rename(draft, path)?;
-        disk::sync_directory(disk::parent(path))?;
-        old.as_ref().map_or(Ok(()), wipe).map(|()| journal)
+        disk::install(&draft, path)?;
+        if let Some(old) = old {
+            wipe(&old)?;
+        }
+        Ok(journal)
     }
 
     pub fn replace(&mut self, entries: &[impl AsRef<[u8]>]) -> io::Result<()> {
-        Self::create(&self.path, entries).map(|new| *self = new)
+        *self = Self::create(&self.path, entries)?;
+        Ok(())
     }
 
     pub fn append(&mut self, entries: &[impl AsRef<[u8]>]) -> io::Result<()> {
@@ -142,12 +150,6 @@ fn head(file: &File, end: u64) -> io::Result<[u8; HEAD]> {
     Ok(std::array::from_fn(|i| bytes[i]))
 }
 
-/// Where a journal is written before it takes its place. The name is fixed, so that no crash leaves
-/// secrets behind under another.
-fn draft(path: &Path) -> PathBuf {
-    path.with_extension("new")
-}
-
 fn existing(path: &Path) -> io::Result<Option<File>> {
     match OpenOptions::new().write(true).open(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -156,11 +158,14 @@ fn existing(path: &Path) -> io::Result<Option<File>> {
 }
 
 fn discard(path: &Path) -> io::Result<()> {
-    existing(path)?.map_or(Ok(()), |file| wipe(&file).and_then(|()| fs::remove_file(path)))
+    let Some(file) = existing(path)? else { return Ok(()) };
+    wipe(&file)?;
+    fs::remove_file(path)
 }
 
 fn wipe(file: &File) -> io::Result<()> {
-    let (zeros, len) = ([0; 1 << 14], file.metadata()?.len());
+    let zeros = [0; 1 << 14];
+    let len = file.metadata()?.len();
     for at in (0..len).step_by(zeros.len()) {
         file.write_all_at(&zeros[..zeros.len().min((len - at) as usize)], at)?;
     }

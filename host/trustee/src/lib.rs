@@ -2,16 +2,17 @@
 //!
 //! | layer | modules | job |
 //! |---|---|---|
-//! | disk | `journal`, `directory`, `list` | the round and the ledger, the key, and who is admitted |
-//! | logic | `keeper` | one request at a time, whose reply leaves only once it is durable |
-//! | ports | `port`, `monitor` | Noise for the aggregator, HTTP for health and metrics |
+//! | disk | `journal`, `directory`, `members` | the round and the ledger, the key, and who is admitted |
+//! | logic | `actor` | one request at a time, whose reply leaves only once it is durable |
+//! | ports | `port`, `limits`, `monitor` | Noise for the aggregator, HTTP for health and metrics |
 //!
 //! This crate serves the `ringsum` command, and is not a stable interface.
 
+mod actor;
 mod directory;
 mod journal;
-mod keeper;
-mod list;
+mod limits;
+mod members;
 mod monitor;
 mod port;
 
@@ -19,24 +20,21 @@ use std::{
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
 };
 
-use ringsum_service::{http, listen::bind};
-use tokio::{
-    sync::watch,
-    task::{JoinSet, spawn_blocking},
-};
+use ringsum_service::{http, listen::bind, sync::Shutdown};
+use tokio::task::{JoinSet, spawn_blocking};
 
 pub use directory::{key, reset, spending};
+pub use limits::Limits;
 pub use ringsum_aggregator::trustee::Rules;
 
-use keeper::{Desk, Keeper};
+use actor::{Actor, Handle};
 use monitor::Monitor;
 use port::Port;
 
 /// Connections at once for health and metrics.
-const WATCHERS: usize = 16;
+const API_CONNECTIONS: usize = 16;
 
 /// What a trustee's operator decides.
 #[derive(Clone, Debug)]
@@ -65,27 +63,15 @@ impl Config {
         server_key: [u8; 32],
     ) -> Self {
         let any = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
-        let (state, members) = (state.as_ref().into(), members.as_ref().into());
-        let (rules, limits) = Default::default();
-        Self { state, members, server_key, listen: any, api: any, rules, limits }
-    }
-}
-
-/// What a trustee allows a connection.
-#[derive(Clone, Copy, Debug)]
-pub struct Limits {
-    /// The aggregator's connections at once.
-    pub max_connections: usize,
-    /// How long a caller may stall in its handshake or within a message.
-    pub timeout: Duration,
-    /// How long the aggregator may stay connected without a word.
-    pub idle_timeout: Duration,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        let (timeout, idle_timeout) = (Duration::from_secs(30), Duration::from_secs(600));
-        Self { max_connections: 32, timeout, idle_timeout }
+        Self {
+            state: state.as_ref().into(),
+            members: members.as_ref().into(),
+            server_key,
+            listen: any,
+            api: any,
+            rules: Rules::default(),
+            limits: Limits::default(),
+        }
     }
 }
 
@@ -94,7 +80,7 @@ pub struct Service {
     key: [u8; 32],
     listen: SocketAddr,
     api: SocketAddr,
-    stop: watch::Sender<bool>,
+    shutdown: Shutdown,
     tasks: JoinSet<()>,
 }
 
@@ -103,24 +89,34 @@ impl Service {
     pub async fn start(config: Config) -> anyhow::Result<Self> {
         let Config { state, members, server_key, listen, api, rules, limits } = config;
         let monitor = Arc::new(Monitor::default());
-        let watched = monitor.clone();
-        let keeper =
-            spawn_blocking(move || Keeper::open(&state, members, rules, watched)).await??;
-        let (key, secret, longest) = (keeper.key(), keeper.secret(), keeper.request_limit());
+        let actor = spawn_blocking({
+            let monitor = monitor.clone();
+            move || Actor::open(&state, members, rules, monitor)
+        });
+        let actor = actor.await??;
+        let key = actor.key();
         anyhow::ensure!(
             key != server_key,
             "--server-key is this trustee's own; `ringsum key` prints the aggregator's"
         );
-        let (callers, listen) = bind(listen, "--listen")?;
-        let (watchers, api) = bind(api, "--api")?;
+        let (listener, listen) = bind(listen, "--listen")?;
+        let (api_listener, api) = bind(api, "--api")?;
 
-        let (stop, mut tasks) = (watch::Sender::new(false), JoinSet::new());
-        let (desk, keeping) = Desk::open(keeper, stop.subscribe());
-        tasks.spawn(keeping);
-        let port = Port::new(secret, server_key, longest, limits, desk, monitor.clone());
-        tasks.spawn(port.listen(callers, stopped(stop.subscribe())));
-        tasks.spawn(http::serve(watchers, monitor.router(), WATCHERS, stopped(stop.subscribe())));
-        Ok(Self { key, listen, api, stop, tasks })
+        let secret = actor.secret();
+        let request_limit = actor.request_limit();
+        let shutdown = Shutdown::default();
+        let (handle, run_actor) = Handle::new(actor, shutdown.requested());
+        let port = Port::new(secret, server_key, request_limit, limits, handle, monitor.clone());
+        let mut tasks = JoinSet::new();
+        tasks.spawn(run_actor);
+        tasks.spawn(port.listen(listener, shutdown.requested()));
+        tasks.spawn(http::serve(
+            api_listener,
+            monitor.router(),
+            API_CONNECTIONS,
+            shutdown.requested(),
+        ));
+        Ok(Self { key, listen, api, shutdown, tasks })
     }
 
     /// Its public key.
@@ -140,12 +136,7 @@ impl Service {
 
     /// Closes every connection, and waits for the disk. An open round goes on at the next start.
     pub async fn stop(mut self) {
-        self.stop.send_replace(true);
+        self.shutdown.request();
         while self.tasks.join_next().await.is_some() {}
     }
-}
-
-async fn stopped(mut stop: watch::Receiver<bool>) {
-    // An error means that the service was dropped, which stops it too.
-    let _ = stop.wait_for(|&stop| stop).await;
 }

@@ -1,6 +1,6 @@
 //! `/health` and `/metrics`. They never wait for the trustee, so they cannot time it.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use axum::{
     Json, Router,
@@ -10,12 +10,15 @@ use axum::{
     routing::get,
 };
 use ringsum_aggregator::trustee::{Refusal, Status};
-use ringsum_service::metrics::{Counter, Exposition};
+use ringsum_service::{
+    metrics::{Counter, Exposition},
+    sync::lock,
+};
 use serde_json::json;
 
 /// Why the trustee closed a connection.
 #[derive(Clone, Copy)]
-pub(crate) enum Closed {
+pub(crate) enum CloseReason {
     Stranger,
     Unauthentic,
     Oversized,
@@ -24,20 +27,21 @@ pub(crate) enum Closed {
     Storage,
 }
 
+/// The label of each [`CloseReason`], in order.
 const CLOSED: [&str; 6] = ["stranger", "unauthentic", "oversized", "timeout", "busy", "storage"];
 const TICKETS: [&str; 4] = ["not_listed", "second_ticket", "over_budget", "bad_ticket"];
 
-impl Closed {
+impl CloseReason {
     pub fn name(self) -> &'static str {
         CLOSED[self as usize]
     }
 }
 
 #[derive(Clone, Copy, Default)]
-struct Shown {
+struct Gauges {
     status: Status,
     members: usize,
-    list_failing: bool,
+    members_failing: bool,
     storage_failing: bool,
 }
 
@@ -49,42 +53,46 @@ pub(crate) struct Monitor {
     pub storage_errors: Counter,
     closed: [Counter; CLOSED.len()],
     refused_tickets: [Counter; TICKETS.len()],
-    shown: Mutex<Shown>,
+    gauges: Mutex<Gauges>,
 }
 
 impl Monitor {
     /// Counts a closed connection, and returns how many of its kind there have been.
-    pub fn closed(&self, why: Closed) -> u64 {
+    pub fn closed(&self, why: CloseReason) -> u64 {
         self.closed[why as usize].add(1)
     }
 
     pub fn refused_ticket(&self, why: Refusal) {
-        let named = [Refusal::NotListed, Refusal::SecondTicket, Refusal::OverBudget];
-        self.refused_tickets[named.iter().position(|&n| n == why).unwrap_or(named.len())].add(1);
+        let [not_listed, second_ticket, over_budget, bad_ticket] = &self.refused_tickets;
+        let counter = match why {
+            Refusal::NotListed => not_listed,
+            Refusal::SecondTicket => second_ticket,
+            Refusal::OverBudget => over_budget,
+            _ => bad_ticket,
+        };
+        counter.add(1);
     }
 
-    pub fn show(&self, status: Status, members: usize, list_failing: bool) {
-        let mut shown = self.shown();
-        *shown = Shown { status, members, list_failing, ..*shown };
+    pub fn update(&self, status: Status, members: usize, members_failing: bool) {
+        let mut gauges = lock(&self.gauges);
+        *gauges = Gauges { status, members, members_failing, ..*gauges };
     }
 
     pub fn set_failing(&self, storage_failing: bool) {
-        self.shown().storage_failing = storage_failing;
+        lock(&self.gauges).storage_failing = storage_failing;
     }
 
     pub fn router(self: Arc<Self>) -> Router {
         Router::new().route("/health", get(health)).route("/metrics", get(metrics)).with_state(self)
     }
-
-    fn shown(&self) -> MutexGuard<'_, Shown> {
-        self.shown.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
 async fn health(State(monitor): State<Arc<Monitor>>) -> impl IntoResponse {
-    let (code, status) = match *monitor.shown() {
-        Shown { storage_failing: true, .. } => (StatusCode::SERVICE_UNAVAILABLE, "storage failing"),
-        Shown { list_failing: true, .. } => {
+    let (code, status) = match *lock(&monitor.gauges) {
+        Gauges { storage_failing: true, .. } => {
+            (StatusCode::SERVICE_UNAVAILABLE, "storage failing")
+        }
+        Gauges { members_failing: true, .. } => {
             (StatusCode::SERVICE_UNAVAILABLE, "members file unusable")
         }
         _ => (StatusCode::OK, "ok"),
@@ -93,14 +101,18 @@ async fn health(State(monitor): State<Arc<Monitor>>) -> impl IntoResponse {
 }
 
 async fn metrics(State(monitor): State<Arc<Monitor>>) -> impl IntoResponse {
-    let Shown { status, members, list_failing, storage_failing } = *monitor.shown();
+    let Gauges { status, members, members_failing, storage_failing } = *lock(&monitor.gauges);
     let mut text = Exposition::default();
     for (name, help, value) in [
         ("trustee_round", "The round that is open or answered, or 0.", status.round.unwrap_or(0)),
         ("trustee_answered", "1 once that round is answered.", status.answered.into()),
         ("trustee_tickets", "Its tickets, or once answered its roster.", status.tickets as u64),
         ("trustee_members", "Devices on the list.", members as u64),
-        ("trustee_members_failing", "1 while the members file is unusable.", list_failing.into()),
+        (
+            "trustee_members_failing",
+            "1 while the members file is unusable.",
+            members_failing.into(),
+        ),
         ("trustee_requests_total", "Requests of the aggregator.", monitor.requests.get()),
         ("trustee_refused_requests_total", "Those refused.", monitor.refused_requests.get()),
         ("trustee_answers_total", "Rounds answered.", monitor.answers.get()),

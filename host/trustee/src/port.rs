@@ -1,57 +1,65 @@
 //! The aggregator's port.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use ringsum_service::{
-    lobby::{Guest, Lobby},
-    peer::{self, Peer},
+    channel::trustee::{Error as ChannelError, TrusteeChannel},
+    limiter::{HandshakeLimiter, Permit},
+    listen::{self, Incoming},
 };
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::Semaphore,
-    task::JoinSet,
 };
 use tracing::{debug, warn};
 use zeroize::Zeroizing;
 
 use crate::{
-    Limits,
-    keeper::Desk,
-    monitor::{Closed, Monitor},
+    actor::Handle,
+    limits::Limits,
+    monitor::{CloseReason, Monitor},
 };
 
-/// Connections that have proved nothing.
-const UNPROVED: usize = 128;
-/// How long one is safe from a newcomer before its hello, and after.
-const GRACE: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(5)];
+/// The most connections that have proved nothing.
+const HANDSHAKES: usize = 128;
+/// How long one of them is safe from eviction before its hello.
+const GRACE_FOR_HELLO: Duration = Duration::from_millis(250);
+/// How long it is safe from then until its first request.
+const GRACE_FOR_REQUEST: Duration = Duration::from_secs(5);
 
 pub(crate) struct Port {
     secret: Zeroizing<[u8; 32]>,
     aggregator: [u8; 32],
-    longest: u64,
+    request_limit: u64,
     limits: Limits,
-    places: Semaphore,
-    desk: Desk,
+    connections: Semaphore,
+    actor: Handle,
     monitor: Arc<Monitor>,
 }
 
-/// Why a connection is over: `None` if the caller left, and for a stranger its key.
-struct End(Option<Closed>, Option<[u8; 32]>);
+/// Why a connection is over.
+enum End {
+    /// The caller left.
+    HungUp,
+    /// The caller has this key, which is not the aggregator's.
+    Stranger([u8; 32]),
+    Closed(CloseReason),
+}
 
-impl From<Closed> for End {
-    fn from(why: Closed) -> Self {
-        Self(Some(why), None)
+impl From<CloseReason> for End {
+    fn from(reason: CloseReason) -> Self {
+        Self::Closed(reason)
     }
 }
 
-impl From<peer::Error> for End {
-    fn from(error: peer::Error) -> Self {
+impl From<ChannelError> for End {
+    fn from(error: ChannelError) -> Self {
         match error {
-            peer::Error::Stranger(key) => Self(Some(Closed::Stranger), Some(key)),
-            peer::Error::Unauthentic => Closed::Unauthentic.into(),
-            peer::Error::Oversized(_) => Closed::Oversized.into(),
-            peer::Error::Timeout => Closed::Timeout.into(),
-            _ => Self(None, None),
+            ChannelError::Stranger(key) => Self::Stranger(key),
+            ChannelError::Unauthentic => CloseReason::Unauthentic.into(),
+            ChannelError::Oversized(_) => CloseReason::Oversized.into(),
+            ChannelError::Timeout => CloseReason::Timeout.into(),
+            ChannelError::Io(_) | ChannelError::Unanswered | ChannelError::Refused => Self::HungUp,
         }
     }
 }
@@ -60,59 +68,65 @@ impl Port {
     pub fn new(
         secret: Zeroizing<[u8; 32]>,
         aggregator: [u8; 32],
-        longest: usize,
+        request_limit: usize,
         limits: Limits,
-        desk: Desk,
+        actor: Handle,
         monitor: Arc<Monitor>,
     ) -> Arc<Self> {
-        let (longest, places) = (longest as u64, Semaphore::new(limits.max_connections));
-        Arc::new(Self { secret, aggregator, longest, limits, places, desk, monitor })
+        Arc::new(Self {
+            secret,
+            aggregator,
+            request_limit: request_limit as u64,
+            limits,
+            connections: Semaphore::new(limits.max_connections),
+            actor,
+            monitor,
+        })
     }
 
     /// Serves until `stop`, and then closes every connection.
     pub async fn listen(self: Arc<Self>, listener: TcpListener, stop: impl Future<Output = ()>) {
-        let (lobby, mut connections) = (Lobby::new(UNPROVED, GRACE[0]), JoinSet::new());
-        let accept = async {
-            loop {
-                let (stream, peer, guest) = lobby.admit(&listener).await;
-                while connections.try_join_next().is_some() {}
-                connections.spawn(self.clone().attend(stream, peer, guest));
-            }
-        };
-        tokio::select! { () = accept => {}, () = stop => {} }
-        connections.shutdown().await;
+        let limiter = HandshakeLimiter::new(HANDSHAKES, GRACE_FOR_HELLO);
+        let serve = |incoming| self.clone().serve(incoming);
+        listen::accept(&listener, &limiter, stop, serve).await.shutdown().await;
     }
 
-    async fn attend(self: Arc<Self>, stream: TcpStream, peer: SocketAddr, guest: Guest) {
-        let Err(End(Some(why), key)) = self.converse(stream, guest).await else { return };
-        let (count, reason, key) = (self.monitor.closed(why), why.name(), key.map(hex::encode));
-        // Anyone can cause these, so a flood must not fill the log.
-        if count <= 16 || count.is_power_of_two() {
-            warn!(%peer, reason, key, count, "closed a connection");
+    async fn serve(self: Arc<Self>, Incoming { stream, peer, permit }: Incoming) {
+        let (reason, key) = match self.answer_requests(stream, permit).await {
+            Ok(()) | Err(End::HungUp) => return,
+            Err(End::Stranger(key)) => (CloseReason::Stranger, Some(hex::encode(key))),
+            Err(End::Closed(reason)) => (reason, None),
+        };
+        let count = self.monitor.closed(reason);
+        if listen::deserves_warning(count) {
+            warn!(%peer, reason = reason.name(), key, count, "closed a connection");
         } else {
-            debug!(%peer, reason, key, count, "closed a connection");
+            debug!(%peer, reason = reason.name(), key, count, "closed a connection");
         }
     }
 
-    async fn converse(&self, stream: TcpStream, guest: Guest) -> Result<(), End> {
+    async fn answer_requests(&self, stream: TcpStream, permit: Permit) -> Result<(), End> {
         let Limits { timeout, idle_timeout, .. } = self.limits;
         // Anyone can replay a hello. Only the first request proves that the aggregator is there.
         let proof = async {
-            let mut peer = Peer::accept(stream, &self.secret, &self.aggregator, timeout).await?;
-            guest.extend(GRACE[1]);
-            peer.receive(timeout, self.longest).await.map(|request| (peer, request))
+            let mut channel =
+                TrusteeChannel::accept(stream, &self.secret, &self.aggregator, timeout).await?;
+            permit.extend(GRACE_FOR_REQUEST);
+            let request = channel.receive(timeout, self.request_limit).await?;
+            Ok::<_, ChannelError>((channel, request))
         };
-        let (mut peer, mut request) = tokio::select! {
+        let (mut channel, mut request) = tokio::select! {
             proved = proof => proved?,
-            () = guest.turned_out() => return Err(Closed::Timeout.into()),
+            () = permit.evicted() => return Err(CloseReason::Timeout.into()),
         };
-        drop(guest);
-        let _place = self.places.try_acquire().map_err(|_| Closed::Busy)?;
+        drop(permit);
+        let _slot = self.connections.try_acquire().map_err(|_| CloseReason::Busy)?;
         loop {
-            peer.send(&self.desk.ask(request).await.ok_or(Closed::Storage)?).await?;
-            request = match peer.receive(idle_timeout, self.longest).await {
+            let reply = self.actor.ask(request).await.ok_or(CloseReason::Storage)?;
+            channel.send(&reply).await?;
+            request = match channel.receive(idle_timeout, self.request_limit).await {
                 // Between rounds the aggregator has nothing to say.
-                Err(peer::Error::Timeout) => return Ok(()),
+                Err(ChannelError::Timeout) => return Ok(()),
                 received => received?,
             };
         }

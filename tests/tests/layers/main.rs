@@ -21,6 +21,32 @@ const AGGREGATOR: Layers = &[
     &["base"],
 ];
 
+const SERVER: Layers = &[
+    &["server", "access", "migrate"],
+    &["backends"],
+    &["net"],
+    &["admin"],
+    &["cluster", "no_cluster", "local"],
+    &["rounds"],
+    &["round"],
+    &["peers"],
+    &["storage"],
+    &["base"],
+];
+
+const TRUSTEE: Layers =
+    &[&["port"], &["actor"], &["directory", "members", "monitor", "limits"], &["journal"]];
+
+#[test]
+fn the_server_keeps_to_its_layers() {
+    assert_eq!(faults(&Crate::read("host/server/src"), SERVER), [""; 0]);
+}
+
+#[test]
+fn the_trustees_service_keeps_to_its_layers() {
+    assert_eq!(faults(&Crate::read("host/trustee/src"), TRUSTEE), [""; 0]);
+}
+
 #[test]
 fn the_aggregator_keeps_to_its_layers() {
     assert_eq!(faults(&Crate::read("aggregator/src"), AGGREGATOR), [""; 0]);

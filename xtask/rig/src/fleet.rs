@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use ringsum::client::{self, Ending, HostClient, HostOptions};
 use ringsum::files::{Dtype, Layout, TensorInfo};
 use ringsum::options::Policy;
-use ringsum::server::{Config, DeadlineSeconds, Hub, RoundRequest, RoundStatus, Server};
+use ringsum::server::{Admin, Config, DeadlineSeconds, RoundRequest, RoundStatus, Server};
 use ringsum_aggregator::Phase;
 use ringsum_client::{Application, credential::Credential, trustee};
 use tempfile::TempDir;
@@ -52,7 +52,7 @@ pub struct Host<'a, A> {
 }
 
 /// A view of the server for another thread.
-pub struct Watch(Handle, Arc<Hub>);
+pub struct Watch(Handle, Arc<Admin>);
 
 impl Watch {
     /// The latest round, and its phase.
@@ -101,20 +101,20 @@ impl Fleet {
 
     /// A view of its rounds.
     pub fn watch(&self) -> Watch {
-        Watch(self.runtime.handle().clone(), self.server.hub())
+        Watch(self.runtime.handle().clone(), self.server.admin())
     }
 
     /// Enrolls a client, and writes its credential and samples.
     pub fn enroll(&self, name: String, samples: &[u8]) -> Result<Member> {
-        let hub = self.server.hub();
+        let admin = self.server.admin();
         let credential = if let Some(trustee) = &self.trustee {
             let credential = trustee.credential()?;
             let key = credential.channel().public_key();
             let member = ringsum::server::Member { name: name.clone(), key, revoked: false };
-            self.runtime.block_on(hub.enroll(vec![member]))?;
+            self.runtime.block_on(admin.enroll(vec![member]))?;
             credential.to_bytes().to_vec()
         } else {
-            self.runtime.block_on(hub.issue(std::slice::from_ref(&name)))?[0].to_bytes().to_vec()
+            self.runtime.block_on(admin.issue(std::slice::from_ref(&name)))?[0].to_bytes().to_vec()
         };
         let directory = self.directory.path().join(&name);
         std::fs::create_dir(&directory)?;
@@ -138,7 +138,7 @@ impl Fleet {
         if self.trustee.is_some() {
             (request.options.policy, request.options.lost) = (Some(Policy::Trustee), None);
         }
-        Ok(self.runtime.block_on(self.server.hub().open(request, model))?.round)
+        Ok(self.runtime.block_on(self.server.admin().open(request, model))?.round)
     }
 
     /// The rest of a [round](Self::round) that is open.
@@ -147,13 +147,13 @@ impl Fleet {
         round: u64,
         hosts: Vec<Host<A>>,
     ) -> Result<RoundStatus> {
-        let hub = self.server.hub();
+        let admin = self.server.admin();
         std::thread::scope(|scope| {
             let spawn = |host| scope.spawn(move || self.runtime.block_on(self.play(round, host)));
             let threads: Vec<_> = hosts.into_iter().map(spawn).collect();
             threads.into_iter().try_for_each(|thread| thread.join().expect("a host panicked"))
         })?;
-        match self.runtime.block_on(hub.wait(round))? {
+        match self.runtime.block_on(admin.wait(round))? {
             RoundStatus { abort: Some(why), clients, .. } => bail!("{why}: {clients:#?}"),
             status => Ok(status),
         }
@@ -161,7 +161,7 @@ impl Fleet {
 
     /// The sums of a round whose result the server sees.
     pub fn sums(&self, round: u64) -> Result<Vec<i128>> {
-        Ok(self.runtime.block_on(self.server.hub().sums(round))?.1)
+        Ok(self.runtime.block_on(self.server.admin().sums(round))?.1)
     }
 
     async fn play(&self, round: u64, host: Host<'_, impl Application>) -> Result<()> {
@@ -187,7 +187,7 @@ impl Fleet {
         };
         let ending = tokio::time::timeout(PATIENCE, ending).await;
         if ending.with_context(|| format!("round {round} is stuck"))?? == Ending::Silent {
-            self.server.hub().expel(round, std::slice::from_ref(&member.name)).await?;
+            self.server.admin().expel(round, std::slice::from_ref(&member.name)).await?;
         }
         Ok(())
     }

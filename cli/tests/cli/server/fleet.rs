@@ -203,28 +203,29 @@ async fn distant(server: SocketAddr) -> SocketAddr {
 async fn a_sample_gives_distant_clients_their_share_of_the_seats() {
     let state = tempfile::tempdir().unwrap();
     let server = Server::start(Config::loopback(&state)).await.unwrap();
-    let (hub, far) = (server.hub(), distant(server.address()).await);
+    let (admin, far) = (server.admin(), distant(server.address()).await);
     let names: Vec<_> = (0..44).map(|client| client.to_string()).collect();
     // The odd ones are far away, and the last four are never online.
-    for (client, credential) in hub.issue(&names).await.unwrap().into_iter().enumerate().take(40) {
+    for (client, credential) in admin.issue(&names).await.unwrap().into_iter().enumerate().take(40)
+    {
         let address = if client % 2 == 1 { far } else { server.address() };
         let host =
             HostClient::in_memory(address, credential, Counts::new(client), HostOptions::default());
         let mut host = host.unwrap();
         tokio::spawn(async move { while host.round().await.is_ok() {} });
     }
-    while hub.online().unwrap().len() < 40 {
+    while admin.online().unwrap().len() < 40 {
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
     let mut seats = [0; 2];
     for _ in 0..12 {
         let request = RoundRequest { sample: Some(10), ..Counts::request() };
-        let round = hub.open(request, Vec::new()).await.unwrap().round;
-        while hub.summary(round).await.unwrap().phase == Phase::Join {
+        let round = admin.open(request, Vec::new()).await.unwrap().round;
+        while admin.summary(round).await.unwrap().phase == Phase::Join {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
-        let _ = hub.abort(round).await;
-        let status = hub.status(round).await.unwrap();
+        let _ = admin.abort(round).await;
+        let status = admin.status(round).await.unwrap();
         assert!(status.clients.len() == 10 && status.absent.is_empty());
         status.clients.iter().for_each(|c| seats[c.name.parse::<usize>().unwrap() % 2] += 1);
     }

@@ -32,12 +32,12 @@ async fn ask(state: &Files) -> (Result<Answers, Error>, Files) {
     state.iter().for_each(|(name, bytes)| fs::write(dir.path().join(name), bytes).unwrap());
     let answers = async {
         let server = Server::start(Config::loopback(&dir)).await?;
-        let (hub, mut rounds) = (server.hub(), Vec::new());
-        for round in hub.numbers() {
-            rounds.push((hub.wait(round).await.unwrap(), hub.sums(round).await));
+        let (admin, mut rounds) = (server.admin(), Vec::new());
+        for round in admin.numbers() {
+            rounds.push((admin.wait(round).await.unwrap(), admin.sums(round).await));
         }
         server.stop().await;
-        Ok(Answers { key: hub.public_key(), members: hub.members(), rounds })
+        Ok(Answers { key: admin.public_key(), members: admin.members(), rounds })
     };
     (answers.await, files(dir.path()))
 }
@@ -87,8 +87,8 @@ async fn sweep(state: &Files, name: &str, count: usize, rng: &mut StdRng) -> usi
                 );
                 assert!(sums.is_err(), "{flip}");
                 noticed += 1;
-            } else if let Err(Error::Damaged(text)) = sums {
-                names_it(text);
+            } else if let Err(Error::Damaged(damage)) = sums {
+                names_it(&damage.to_string());
                 is_left(&result);
                 noticed += 1;
             } else {

@@ -17,15 +17,15 @@ async fn round(request: RoundRequest, silences: &[Option<Phase>]) -> (RoundStatu
     let state = tempfile::tempdir().unwrap();
     let server = Server::start(Config::loopback(&state)).await.unwrap();
     let names: Vec<_> = (0..silences.len()).map(|client| client.to_string()).collect();
-    let credentials = server.hub().issue(&names).await.unwrap();
-    server.hub().open(request, Vec::new()).await.unwrap();
+    let credentials = server.admin().issue(&names).await.unwrap();
+    server.admin().open(request, Vec::new()).await.unwrap();
     let mut clients = JoinSet::new();
     for (client, (credential, &silent_before)) in credentials.into_iter().zip(silences).enumerate()
     {
         let options = HostOptions { silent_before, ..HostOptions::default() };
         let host =
             HostClient::in_memory(server.address(), credential, Counts::new(client), options);
-        let (hub, mut host) = (server.hub(), host.unwrap());
+        let (admin, mut host) = (server.admin(), host.unwrap());
         clients.spawn(async move {
             match host.round().await.unwrap() {
                 Ending::Done { outcome: Outcome::Delivered, .. } => {
@@ -33,14 +33,14 @@ async fn round(request: RoundRequest, silences: &[Option<Phase>]) -> (RoundStatu
                 }
                 Ending::Done { .. } => {}
                 Ending::Uploaded { .. } => panic!("this round has no trustees"),
-                Ending::Silent => drop(hub.expel(1, &[client.to_string()]).await.unwrap()),
+                Ending::Silent => drop(admin.expel(1, &[client.to_string()]).await.unwrap()),
             }
             None
         });
     }
     let mut results: Vec<_> = clients.join_all().await.into_iter().flatten().collect();
-    results.extend(server.hub().sums(1).await.map(|(_, sums)| sums));
-    let status = server.hub().wait(1).await.unwrap();
+    results.extend(server.admin().sums(1).await.map(|(_, sums)| sums));
+    let status = server.admin().wait(1).await.unwrap();
     server.stop().await;
     (status, results)
 }

@@ -1,378 +1,286 @@
-//! One node's way of taking turns at the log.
+//! One node's copy of what the log says, and the rows that it adds for a round.
 //!
-//! One task does it all, a step at a time: it takes the lock, catches up, runs the work that has
-//! gathered, and commits. So one commit serves everyone who waits.
+//! A row may come twice, or after a read that had it already, and then changes nothing.
 
 use std::{
     mem,
-    path::PathBuf,
-    sync::{
-        Arc, Mutex, OnceLock,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
-use ringsum_aggregator::{Area, Round, Spec, internals::Replica};
-use tokio::{
-    sync::{Notify, oneshot},
-    time::timeout,
+use ringsum_aggregator::{
+    Area, Round, Spec,
+    internals::{Place, Replica},
 };
+use ringsum_service::{secret, sync::lock};
 use tracing::{error, info};
 
 use super::{
-    Cluster, Log, Point, Row, Spool, Turn,
-    ledger::{EXTENTS, Fact, JOURNAL},
-    marked::Marked,
-    packer::Packer,
-    presence::Presence,
+    log::{Log, LogPosition, LogRow, LogTail, Turn},
+    log_record::{EXTENTS, JOURNAL, LogRecord},
+    records::LogRecords,
+    round_objects::RoundObjects,
+    services::Membership,
 };
 use crate::{
-    Directory, Error, Hub, blocking,
-    bulk::{Bulk, Shelf},
-    directory::fresh_secret,
-    hub::lock,
-    session::Session,
-    store::Record,
+    base::{
+        Context, Error,
+        error::{Damaged, NotFound},
+    },
+    peers::Peers,
+    round::{DurableRound, revocations},
+    rounds::RoundTable,
+    storage::{RoundRecord, RoundStorage},
 };
 
-/// How often a node with nothing to do asks for news.
-const POLL: Duration = Duration::from_millis(50);
-/// How often it takes a turn all the same while a round runs, which keeps the clock going.
-const BEAT: Duration = Duration::from_secs(1);
-/// How long it answers clients without news. That outlasts a wait for a frozen node's lock.
+/// How long a node answers clients without news. That outlasts a wait for a frozen node's lock.
 const STALE: Duration = Duration::from_secs(20);
-/// The pause after the database has failed.
-const RETRY: Duration = Duration::from_millis(250);
 
-/// Someone who waits for a step: for news, or for work to be done in a turn.
-struct Waiter {
-    work: Option<Box<dyn FnOnce() + Send>>,
-    done: oneshot::Sender<Result<(), Error>>,
-}
-
-pub(crate) struct Node {
-    cluster: Cluster,
-    /// The number that names the cluster, and its folder among the objects.
-    id: u64,
-    /// Where its own files go.
-    dir: PathBuf,
-    /// Changed only by whoever holds the hub's `opening`.
-    pub(super) view: Mutex<View>,
-    /// The log's lock, for the one write of an exclusive change.
-    held: Mutex<Option<Box<dyn Turn>>>,
-    waiters: Mutex<Vec<Waiter>>,
-    wake: Notify,
-    /// Whether the newest round is a fresh copy, which has yet to be held to the registry.
-    is_unreconciled: AtomicBool,
-    /// How the last step failed, if it did.
-    fault: Mutex<Option<Error>>,
-    /// Set for good once the log has gone back.
-    pub(super) forked: OnceLock<Error>,
-    pub(super) packer: Packer,
-    pub(super) presence: Presence,
+/// Whatever catches up with the log or commits to it is called with the change lock held.
+pub struct Node {
+    pub context: Arc<Context>,
+    pub peers: Arc<Peers>,
+    pub table: Arc<RoundTable>,
+    pub records: Arc<LogRecords>,
+    pub membership: Membership,
+    view: Mutex<View>,
 }
 
 /// How much of the log a node has applied.
-pub(super) struct View {
-    pub seen: Point,
-    /// The cluster's clock, as last heard.
-    pub clock: Duration,
-    /// Those revoked since the round was opened, of which it is to hear first thing in the next turn.
-    pub revoked: Vec<u64>,
-    last_turn: Instant,
+struct View {
+    seen: LogPosition,
     /// When it was last up to date.
-    pub heard: Instant,
+    caught_up_at: Instant,
+    /// The cluster's clock, as last heard.
+    clock: Duration,
+    /// Set for good once the log has gone back.
+    has_forked: bool,
+    /// Those revoked since the round was opened, of which it is to hear first thing in the next turn.
+    revoked: Vec<u64>,
+    /// Whether the newest round is a fresh copy, which has yet to be held to the registry.
+    has_fresh_copy: bool,
 }
 
 impl Node {
-    pub fn join(cluster: Cluster, directory: &Directory) -> Result<Self, Error> {
-        let (id, mut seen) = cluster.log.join(&directory.public_key())?;
-        let objects = Marked::new(cluster.objects, id);
-        let unusable = |error| Error::Storage(format!("cannot use --objects: {error}"));
-        // The first node's objects are the cluster's. Every other must see the same.
-        if seen.len == 0 {
-            let mut turn = cluster.log.lock(false)?;
-            if turn.news(0)?.end.len == 0 {
-                objects.mark().map_err(unusable)?;
-                seen = turn.commit(&[], vec![Fact::Marked.row(0)])?;
-            }
-        }
-        objects.check().map_err(unusable)?;
-        let cluster = Cluster { log: cluster.log, objects: Arc::new(objects) };
+    pub fn new(
+        context: Arc<Context>,
+        peers: Arc<Peers>,
+        table: Arc<RoundTable>,
+        records: Arc<LogRecords>,
+        membership: Membership,
+    ) -> Self {
         let view = View {
-            seen,
+            seen: membership.joined_at,
+            caught_up_at: context.clock.now(),
             clock: Duration::ZERO,
+            has_forked: false,
             revoked: Vec::new(),
-            last_turn: Instant::now(),
-            heard: Instant::now(),
+            has_fresh_copy: false,
         };
-        Ok(Self {
-            cluster,
-            id,
-            dir: directory.rounds(),
-            view: Mutex::new(view),
-            held: Mutex::new(None),
-            waiters: Mutex::default(),
-            wake: Notify::new(),
-            is_unreconciled: AtomicBool::new(false),
-            fault: Mutex::new(None),
-            forked: OnceLock::new(),
-            packer: Packer::default(),
-            presence: Presence::default(),
-        })
+        Self { context, peers, table, records, membership, view: Mutex::new(view) }
     }
 
-    pub(super) fn log(&self) -> &dyn Log {
-        &*self.cluster.log
+    pub fn log(&self) -> &dyn Log {
+        &*self.membership.log
     }
 
-    /// How the database has failed, if it still does.
-    pub fn fault(&self) -> Option<Error> {
-        lock(&self.fault).clone()
-    }
-
-    /// Whether it has heard from the database lately. If not, a client may have been revoked.
+    /// Whether it has heard from the database lately.
     pub fn is_current(&self) -> bool {
-        lock(&self.fault).is_none() && lock(&self.view).heard.elapsed() < STALE
+        self.context.health.outage().is_none()
+            && self.context.clock.since(lock(&self.view).caught_up_at) < STALE
     }
 
-    /// Takes steps until the server stops.
-    pub async fn run(self: Arc<Self>, hub: Arc<Hub>) {
-        let steps = async {
-            loop {
-                let _ = timeout(POLL, self.wake.notified()).await;
-                let (node, hub) = (self.clone(), hub.clone());
-                if blocking(move || node.serve(&hub)).await.is_err() {
-                    tokio::time::sleep(RETRY).await;
+    /// Applies the rows that others have added.
+    pub fn catch_up(&self) -> Result<(), Error> {
+        let seen = lock(&self.view).seen.len;
+        self.apply_tail(self.log().tail(seen)?)
+    }
+
+    /// Takes the log's lock, and catches up. While storage fails here, that stops the cluster's clock.
+    pub fn begin_turn(&self) -> Result<Box<dyn Turn>, Error> {
+        let mut turn = self.log().begin_turn(self.context.health.problem().is_some())?;
+        let seen = lock(&self.view).seen.len;
+        self.apply_tail(turn.tail(seen)?)?;
+        Ok(turn)
+    }
+
+    /// After an error the same rows come again.
+    fn apply_tail(&self, LogTail { rows, after, end, clock }: LogTail) -> Result<(), Error> {
+        let mut view = lock(&self.view);
+        if end.len < view.seen.len || after.is_some_and(|token| token != view.seen.token) {
+            view.has_forked = true;
+        }
+        if view.has_forked {
+            return Err(Damaged::LogForked.into());
+        }
+        view.clock = clock;
+        drop(view);
+        rows.iter().try_for_each(|row| self.apply(row))?;
+        let mut view = lock(&self.view);
+        view.seen = end;
+        view.caught_up_at = self.context.clock.now();
+        Ok(())
+    }
+
+    fn apply(&self, row: &LogRow) -> Result<(), Error> {
+        let loaded = self.table.loaded(row.round);
+        match LogRecord::parse(row)? {
+            LogRecord::Members(members) => {
+                let revoked = members.iter().filter(|(_, member)| member.revoked);
+                let revoked: Vec<_> = revoked.map(|(client, _)| *client).collect();
+                self.peers.registry.apply(members)?;
+                for &client in &revoked {
+                    self.peers.connections.revoke(client);
+                }
+                lock(&self.view).revoked.extend(revoked);
+            }
+            LogRecord::Round(record) if row.round > self.table.newest() => {
+                self.adopt_round(row.round, record)?;
+            }
+            LogRecord::Round(record) => {
+                if let Some(round) = loaded.filter(|_| record.deleted) {
+                    RoundObjects::of(&round).forget(Area::Result);
+                }
+                self.table.replace_record(row.round, record);
+            }
+            LogRecord::Extents(extents) => {
+                if let Some(round) = loaded {
+                    RoundObjects::of(&round).add_logged(&extents);
                 }
             }
-        };
-        tokio::select! { () = steps => {}, () = self.presence.publish(&self, &hub) => {}, () = hub.stopping() => {} }
-        *lock(&self.fault) = Some(stopping());
-        lock(&self.waiters).clear();
-        // A step may still be under way.
-        let _ = blocking(move || {
-            drop(lock(&hub.opening));
-            Ok(())
-        })
-        .await;
-    }
-
-    /// Waits until this node knows all that had been committed by now.
-    pub async fn refresh(&self) -> Result<(), Error> {
-        self.wait(None).await
-    }
-
-    /// Runs `work` in a turn, and gives its value once that is committed.
-    pub async fn in_turn<T: Send + 'static>(
-        &self,
-        work: impl FnOnce() -> Result<T, Error> + Send + 'static,
-    ) -> Result<T, Error> {
-        let (give, value) = oneshot::channel();
-        self.wait(Some(Box::new(move || drop(give.send(work()))))).await?;
-        value.await.map_err(|_| stopping())?
-    }
-
-    async fn wait(&self, work: Option<Box<dyn FnOnce() + Send>>) -> Result<(), Error> {
-        let (done, outcome) = oneshot::channel();
-        lock(&self.waiters).push(Waiter { work, done });
-        self.wake.notify_one();
-        // Nobody is kept waiting for a database that is known to be away.
-        self.fault().map_or(Ok(()), Err)?;
-        outcome.await.map_err(|_| stopping())?
-    }
-
-    /// One step, for all who wait.
-    fn serve(&self, hub: &Arc<Hub>) -> Result<(), Error> {
-        let _opening = lock(&hub.opening);
-        let mut waiters = mem::take(&mut *lock(&self.waiters));
-        waiters.retain(|waiter| !waiter.done.is_closed());
-        let work = waiters.iter_mut().filter_map(|waiter| waiter.work.take()).collect();
-        let outcome = self.step(hub, work);
-        let was = mem::replace(&mut *lock(&self.fault), outcome.clone().err());
-        match (&outcome, was) {
-            (Err(error), was)
-                if was.as_ref().is_none_or(|was| was.to_string() != error.to_string()) =>
-            {
-                error!(%error, "the node waits for the database");
+            LogRecord::Journal { first, entries } => {
+                // A copy that has failed is made anew, from a later position than this.
+                if let Some(round) = loaded.filter(|round| round.committed_phase().is_ok())
+                    && let Err(error) = round.replay(first, &entries, row.at)
+                {
+                    round.fail(error);
+                }
             }
-            (Ok(()), Some(_)) => info!("the database answers again"),
-            _ => {}
+            LogRecord::Forget(rounds) => self.table.forget(&rounds),
+            LogRecord::Marked | LogRecord::Cohort(_) => {}
         }
-        waiters.into_iter().for_each(|waiter| drop(waiter.done.send(outcome.clone())));
-        outcome
-    }
-
-    fn step(&self, hub: &Arc<Hub>, work: Vec<Box<dyn FnOnce() + Send>>) -> Result<(), Error> {
-        let running =
-            || hub.answering(None).filter(|s| s.stored_phase().is_ok_and(|phase| !phase.is_over()));
-        let is_due = running().is_some_and(|session| {
-            let view = lock(&self.view);
-            !view.revoked.is_empty()
-                || self.is_unreconciled.load(Relaxed)
-                || view.last_turn.elapsed() >= BEAT
-                || session.deadline().is_some_and(|deadline| deadline <= Instant::now())
-        });
-        if work.is_empty() && !is_due {
-            let seen = lock(&self.view).seen.len;
-            return self.absorb(hub, self.log().news(seen)?);
-        }
-        let turn = self.lock_log(hub)?;
-        lock(&self.view).last_turn = Instant::now();
-        let Some(session) = running() else {
-            // Such work finds its round ended, or failed and not yet restored.
-            work.into_iter().for_each(|work| work());
-            return Ok(());
-        };
-        let committed = self.take_turn(hub, &session, turn, work);
-        // Whether the commit happened, only the log knows. So the round is replayed from it.
-        committed.inspect_err(|error| session.fail(error.clone()))
-    }
-
-    fn take_turn(
-        &self,
-        hub: &Hub,
-        session: &Session,
-        turn: Box<dyn Turn>,
-        work: Vec<Box<dyn FnOnce() + Send>>,
-    ) -> Result<(), Error> {
-        let (clock, revoked) = {
-            let mut view = lock(&self.view);
-            (view.clock, mem::take(&mut view.revoked))
-        };
-        session.set_turn(clock, true)?;
-        if self.is_unreconciled.swap(false, Relaxed) {
-            hub.catch_up(session);
-        }
-        hub.reconcile(&revoked);
-        work.into_iter().for_each(|work| work());
-
-        let batch = session.take_batch()?;
-        let mut rows = Vec::new();
-        if !batch.entries.is_empty() {
-            rows = journal_rows(
-                session.number,
-                &session.files,
-                session.with(|round, _| round.own_places())?.0,
-                batch.first,
-                &batch.entries,
-            )?;
-            rows.extend(batch.cohort.clone().map(|cohort| Fact::Cohort(cohort).row(0)));
-            hub.metrics.commits.add(1);
-        }
-        lock(&self.view).seen = turn.commit(&[], rows)?;
-        session.publish(batch.first + batch.entries.len(), batch.phase);
         Ok(())
     }
 
-    /// Takes the log's lock, and catches up.
-    fn lock_log(&self, hub: &Arc<Hub>) -> Result<Box<dyn Turn>, Error> {
-        let mut turn = self.log().lock(hub.fault().is_some())?;
-        let seen = lock(&self.view).seen.len;
-        self.absorb(hub, turn.news(seen)?).map(|()| turn)
-    }
-
-    /// Takes the log's lock for the next write, or until it is released.
-    pub fn hold(&self, hub: &Arc<Hub>) -> Result<(), Error> {
-        let turn = self.lock_log(hub)?;
-        *lock(&self.held) = Some(turn);
+    /// Makes a round that another node has opened the one that runs here.
+    fn adopt_round(&self, number: u64, record: RoundRecord) -> Result<(), Error> {
+        match self.restore_round(number, record.clone()) {
+            Ok(round) => {
+                revocations::catch_up(&round, &self.peers.registry);
+                self.table.announce(round);
+            }
+            // It was pruned while this node was away, and the word of that follows.
+            Err(error) if error.is_round_gone() => return Ok(()),
+            Err(error) if error.loses_one_round() => {
+                error!(round = number, %error, "round lost");
+                self.table.note_lost(number, record);
+            }
+            Err(error) => return Err(error),
+        }
+        lock(&self.view).revoked.clear();
+        info!(round = number, "round opened elsewhere");
         Ok(())
-    }
-
-    pub fn release(&self) {
-        lock(&self.held).take();
-    }
-
-    /// One durable transaction. Its rows come back to this node as news, like any others.
-    pub(super) fn write(&self, forget: &[u64], rows: Vec<Row>) -> Result<(), Error> {
-        let held = lock(&self.held).take();
-        held.map_or_else(|| self.log().lock(false), Ok)?.commit(forget, rows).map(drop)
-    }
-
-    pub(super) fn spool(&self, round: u64) -> Result<Spool, Error> {
-        Spool::new(self.cluster.objects.clone(), self.folder(round), &self.dir)
-    }
-
-    fn folder(&self, round: u64) -> String {
-        format!("{:016x}/{round}", self.id)
-    }
-
-    pub fn remove_objects(&self, round: u64) -> Result<(), Error> {
-        let deleted = self.cluster.objects.delete(&self.folder(round));
-        deleted.map_err(|error| {
-            Error::Storage(format!("cannot delete round {round}'s objects: {error}"))
-        })
     }
 
     /// Opens a round for the whole cluster.
-    pub fn open(&self, spec: Spec, record: Record) -> Result<Session, Error> {
+    pub fn open_round(&self, spec: Spec, record: RoundRecord) -> Result<DurableRound, Error> {
         let number = spec.number;
-        let bulk = Bulk::new(Shelf::Objects(Box::new(self.spool(number)?)));
-        let opened = Round::open(spec, *fresh_secret(), Duration::ZERO, &bulk);
-        let mut round = opened.map_err(|error| bulk.blame(error))?;
-        let mut rows = vec![Fact::Record(record.clone()).row(number)];
-        rows.extend(journal_rows(number, &bulk, round.own_places(), 0, &round.take_journal())?);
-        self.write(&[], rows)?;
+        let objects = self.membership.round_objects(number)?;
+        let opened = Round::open(spec, *secret::fresh(), Duration::ZERO, &objects);
+        let mut round = opened.map_err(|error| objects.explain(error))?;
+        let mut rows = vec![LogRecord::Round(record.clone()).row(number)];
+        rows.extend(extents_row(number, &objects, round.own_places())?);
+        rows.push(LogRecord::Journal { first: 0, entries: round.take_journal() }.row(number));
+        self.records.write(&[], rows)?;
         lock(&self.view).revoked.clear();
-        self.follow(number, record)
+        self.restore_round(number, record)
     }
 
     /// Makes this node's copy of a round, as far as the log has it.
-    pub fn follow(&self, number: u64, record: Record) -> Result<Session, Error> {
+    pub fn restore_round(&self, number: u64, record: RoundRecord) -> Result<DurableRound, Error> {
         // The entries are read first, so that none comes without its extents.
-        let mut journal = self.log().read(JOURNAL, Some(number))?.into_iter();
-        let (spool, lost) = (self.spool(number)?, |what: &dyn std::fmt::Display| {
-            Error::Damaged(format!("round {number}: {what}"))
-        });
+        let journal = self.log().read(JOURNAL, Some(number))?;
+        let objects = self.membership.round_objects(number)?;
         for row in self.log().read(EXTENTS, Some(number))? {
-            if let Fact::Extents(extents) = Fact::parse(&row)? {
-                spool.learn(&extents);
+            if let LogRecord::Extents(extents) = LogRecord::parse(&row)? {
+                objects.add_logged(&extents);
             }
         }
         if record.deleted {
-            spool.forget(Area::Result);
+            objects.forget(Area::Result);
         }
-        let first =
-            journal.next().ok_or_else(|| Error::NotFound(format!("round {number} was deleted")))?;
-        let Fact::Journal(0, entries) = Fact::parse(&first)? else {
-            return Err(lost(&"its journal has no start"));
+
+        let damaged = |cause| Damaged::Journal { round: number, cause };
+        let start = journal.first().ok_or(NotFound::RoundDeleted { round: number })?;
+        let LogRecord::Journal { first: 0, entries } = LogRecord::parse(start)? else {
+            return Err(damaged("its journal has no start".to_owned()).into());
         };
         let opening = entries.first().map_or(&[][..], |entry| entry);
-        let round = Replica::follow(opening, first.at).map_err(|error| lost(&error))?;
-        let session = Session::new(round, record, Shelf::Objects(Box::new(spool)));
-        for row in [first].into_iter().chain(journal) {
-            if let Fact::Journal(index, entries) = Fact::parse(&row)? {
-                session.replay(index, &entries, row.at)?;
+        let copy =
+            Replica::follow(opening, start.at).map_err(|error| damaged(error.to_string()))?;
+        let round = DurableRound::new(copy, record, Box::new(objects), self.context.clone());
+        let mut last_written = start.at;
+        for row in journal {
+            if let LogRecord::Journal { first, entries } = LogRecord::parse(&row)? {
+                round.replay(first, &entries, row.at)?;
             }
-            session.set_turn(row.at.max(lock(&self.view).clock), false)?;
+            last_written = row.at;
         }
-        self.is_unreconciled.store(true, Relaxed);
-        Ok(session)
+        let cluster_clock = lock(&self.view).clock;
+        round.set_clock(last_written.max(cluster_clock))?;
+        lock(&self.view).has_fresh_copy = true;
+        Ok(round)
+    }
+
+    /// Whether the running round has yet to hear of a change to the registry.
+    pub fn has_news_for_round(&self) -> bool {
+        let view = lock(&self.view);
+        view.has_fresh_copy || !view.revoked.is_empty()
+    }
+
+    /// In a turn, lets the running round change, and gives it the cluster's time and that news.
+    pub fn start_changes(&self, round: &DurableRound) -> Result<(), Error> {
+        let mut view = lock(&self.view);
+        let clock = view.clock;
+        let revoked = mem::take(&mut view.revoked);
+        let is_fresh_copy = mem::take(&mut view.has_fresh_copy);
+        drop(view);
+        round.set_clock(clock)?;
+        round.begin_turn()?;
+        if is_fresh_copy {
+            revocations::catch_up(round, &self.peers.registry);
+        }
+        revocations::reconcile(round, &self.peers.registry, &revoked);
+        Ok(())
+    }
+
+    /// Ends a turn: commits what the round has recorded in it, and lets that out.
+    pub fn commit_changes(&self, round: &DurableRound, turn: Box<dyn Turn>) -> Result<(), Error> {
+        let batch = round.take_batch()?;
+        let mut rows = Vec::new();
+        if !batch.entries.is_empty() {
+            let own = round.read(|round, _| round.own_places())?;
+            rows.extend(extents_row(round.number, RoundObjects::of(round), own)?);
+            let journal = LogRecord::Journal { first: batch.first, entries: batch.entries.clone() };
+            rows.push(journal.row(round.number));
+            rows.extend(batch.cohort.clone().map(|cohort| LogRecord::Cohort(cohort).row(0)));
+            self.context.metrics.commits.add(1);
+        }
+        let end = turn.commit(&[], rows)?;
+        lock(&self.view).seen = end;
+        round.publish(&batch);
+        Ok(())
     }
 }
 
-/// The rows for some entries: first where their documents lie, once the round's own are stored too.
-fn journal_rows(
+/// Stores the round's `own` documents, and gives the row that says where all new documents lie. That
+/// row goes before the journal entries that speak of them.
+fn extents_row(
     round: u64,
-    bulk: &Bulk,
-    own: Vec<ringsum_aggregator::internals::Place>,
-    first: usize,
-    entries: &[Vec<u8>],
-) -> Result<Vec<Row>, Error> {
-    let mut rows = Vec::new();
-    if let Some(spool) = bulk.spool() {
-        spool.store_new(own).map_err(|error| Error::io("write", &spool.names().0, &error))?;
-        rows.extend(
-            Some(spool.take_fresh())
-                .filter(|fresh| !fresh.is_empty())
-                .map(|fresh| Fact::Extents(fresh).row(round)),
-        );
-    }
-    rows.push(Fact::Journal(first, entries.to_vec()).row(round));
-    Ok(rows)
-}
-
-fn stopping() -> Error {
-    Error::Storage("the server is stopping".to_owned())
+    objects: &RoundObjects,
+    own: Vec<Place>,
+) -> Result<Option<LogRow>, Error> {
+    objects.store_new(own).map_err(|error| Error::io("write", &objects.location(), error))?;
+    let extents = objects.take_unlogged();
+    Ok((!extents.is_empty()).then(|| LogRecord::Extents(extents).row(round)))
 }
