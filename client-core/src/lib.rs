@@ -9,7 +9,8 @@
 #![doc = include_str!("../examples/step.rs")]
 //! ```
 //!
-//! A fleet with trustees uses [`trustee::Client`] instead, which uploads once and needs no flash.
+//! A fleet with trustees uses [`trustee::Client`] instead, which uploads once and needs no flash. It
+//! can also do a whole round in two exchanges of [`message`]s, over any link.
 //!
 //! # The layers
 //!
@@ -26,7 +27,7 @@
 //! | `storage` | what outlives a power cut: the oracle, pads and a standing cohort |
 //! | `round` | the state machine, and the rules that keep an update private |
 //! | [`tensors`] | a ready [`Application`] over named slices |
-//! | `transport` | a [`credential`], the [`channel`], a serial line or TCP, and a [`driver`] for each |
+//! | `transport` | a [`credential`], the [`channel`], a serial line or TCP, and a [`driver`] for each; [`message`]s |
 //!
 //! # Features
 //!
@@ -65,7 +66,7 @@ pub use storage::flash::{FileFlash, MemoryFlash};
 pub use storage::flash::{FlashRegion, NoFlash};
 #[doc(hidden)]
 pub use transport::link;
-pub use transport::{channel, credential, driver};
+pub use transport::{channel, credential, driver, message};
 pub use wire::announcement::{Announcement, Finish, Policy};
 pub use wire::clause::Clause;
 pub use wire::{Ending, Malformed, Reason};

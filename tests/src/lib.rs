@@ -7,6 +7,7 @@ pub mod cheater;
 mod device;
 mod flash;
 mod fleet;
+pub mod messages;
 pub mod trustees;
 
 pub use audit::Audit;

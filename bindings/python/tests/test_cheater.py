@@ -53,7 +53,6 @@ def trainer(x, failures):
         if np.isfinite(update).all():
             return round.submit(update)
         ways = [
-            lambda: round.submit(update),
             lambda: round.submit(None),
             lambda: round.submit({"other": w[:1], "names": w}),
             lambda: round.submit(w, weight=float("nan")),
@@ -61,7 +60,9 @@ def trainer(x, failures):
             lambda: None,
         ]
         failures.append(round.number)
-        return ways[len(failures) % len(ways)]()
+        if len(failures) % 2:
+            return round.submit(update)
+        return ways[len(failures) // 2 % len(ways)]()
 
     return submit
 
@@ -71,11 +72,11 @@ def trainer(x, failures):
 )
 def test_under_noise_a_client_whose_training_fails_looks_like_any_other(cheat, options):
     sound, failing = [], []
-    for seed in range(4):
+    for seed in range(6):
         usual = cheat(seed, "NeedsNoise", 8, trainer(SAFE, sound), **options)
         other = cheat(seed, "NeedsNoise", 8, trainer(OVERFLOWING, failing), **options)
         assert usual == other
-    assert not sound and len(failing) >= 6
+    assert not sound and len(failing) >= 10
 
 
 def constant(round):

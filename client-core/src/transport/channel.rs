@@ -104,7 +104,7 @@ impl Channel {
     }
 
     #[inline(never)]
-    fn split<D: DH>(noise: &HandshakeState<D, ChaChaPoly, Blake2s>) -> Self {
+    pub(super) fn split<D: DH>(noise: &HandshakeState<D, ChaChaPoly, Blake2s>) -> Self {
         let (sending, receiving) = noise.get_ciphers();
         Self { sending, receiving }
     }

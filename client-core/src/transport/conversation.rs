@@ -17,9 +17,9 @@ use crate::wire::{Ask, MAX_FRAME, MIN_FRAME, Reply, Request, Say};
 use crate::{Outcome, Participant, Progress};
 
 /// The pause between polls where the aggregator is not asked for one, and the least that it can name.
-const POLL_MS: u32 = 100;
+pub(super) const POLL_MS: u32 = 100;
 /// The pause between polls of an aggregator from before [`Ask::When`].
-const UNTOLD_MS: u32 = 1000;
+pub(super) const UNTOLD_MS: u32 = 1000;
 /// A connection is not kept through a longer sleep, since routers forget it without a word.
 const LINGER_MS: u32 = 60_000;
 const FIRST_BACKOFF_MS: u32 = 250;
@@ -304,10 +304,13 @@ impl<'a, R: CryptoRng> Conversation<'a, R> {
         Turn::Exchange
     }
 
-    /// A sleep of `ms`, less a random part of up to one in `spread`. It is never longer, or the
-    /// device could miss a deadline.
     fn sleep(&mut self, ms: u32, spread: u32) -> Event {
-        let early = (u64::from(ms / spread) * u64::from(self.rng.next_u32())) >> 32;
-        Event::Sleep { ms: ms - early as u32 }
+        Event::Sleep { ms: jittered(ms, spread, &mut self.rng) }
     }
+}
+
+/// `ms`, less a random part of up to one in `spread`. A sleep is never made longer, or the device
+/// could miss a deadline.
+pub(super) fn jittered(ms: u32, spread: u32, rng: &mut impl CryptoRng) -> u32 {
+    ms - ((u64::from(ms / spread) * u64::from(rng.next_u32())) >> 32) as u32
 }

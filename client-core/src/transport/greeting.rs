@@ -1,4 +1,4 @@
-//! The channel's handshake, cut into steps of one X25519 each.
+//! A handshake of the channel or of a message, cut into steps of one X25519 each.
 //!
 //! `noise-protocol` makes a message in one call, which for the hello takes four X25519s. So they are
 //! worked out first, and Noise then runs on keys that only look their results up. Between steps all
@@ -9,7 +9,8 @@
 //! | the hello, then `ee` and `se`   | secret of e | e     | s     | es | ss |
 //! ```
 
-use noise_protocol::{DH, HandshakeState, U8Array, patterns};
+use noise_protocol::patterns::{HandshakePattern, noise_ik};
+use noise_protocol::{DH, HandshakeState, U8Array};
 use rand_core::CryptoRng;
 
 use crate::transport::channel::{
@@ -34,6 +35,17 @@ pub struct Greeting<'a> {
     places: &'a mut [[u8; 32]],
 }
 
+/// What a handshake's first message is made of, beside the keys.
+#[derive(Clone, Copy)]
+pub struct Opening<'a> {
+    pub pattern: fn() -> HandshakePattern,
+    pub prologue: &'a [u8],
+    pub payload: &'a [u8],
+}
+
+/// That of the channel.
+const HELLO: Opening = Opening { pattern: noise_ik, prologue: PROLOGUE, payload: &[] };
+
 type Noise = HandshakeState<LookUp, ChaChaPoly, Blake2s>;
 
 impl<'a> Greeting<'a> {
@@ -43,6 +55,11 @@ impl<'a> Greeting<'a> {
 
     pub fn begin(self, rng: &mut impl CryptoRng) {
         rng.fill_bytes(&mut self.places[EPHEMERAL_SECRET]);
+    }
+
+    /// Begins with an ephemeral secret that was derived, and not drawn.
+    pub fn begin_with(self, secret: &[u8; 32]) {
+        self.places[EPHEMERAL_SECRET] = *secret;
     }
 
     /// Does one X25519. The steps from [`BEFORE_HELLO`] on need the aggregator's `welcome`.
@@ -70,28 +87,48 @@ impl<'a> Greeting<'a> {
     /// Writes the hello at the start of the buffer.
     #[inline(never)]
     pub fn hello(self) -> Result<(), Error> {
-        let mut noise = self.noise();
-        Self::write(&mut noise, &mut self.places.as_flattened_mut()[..HELLO_LEN])
+        let mut noise = self.noise(&HELLO);
+        Self::write(&mut noise, &[], &mut self.places.as_flattened_mut()[..HELLO_LEN])
     }
 
     /// Opens the channel, once every step is done.
-    #[inline(never)]
     pub fn finish(self, welcome: &[u8]) -> Result<Channel, Error> {
-        // The same hello again brings Noise back to where it was.
-        let mut noise = self.noise();
-        Self::write(&mut noise, &mut self.places.as_flattened_mut()[..HELLO_LEN])?;
+        self.finish_after(&HELLO, welcome)
+    }
+
+    /// Writes another first message than the hello. `out` is longer than a hello by the payload.
+    #[inline(never)]
+    pub fn open(self, opening: &Opening<'_>, out: &mut [u8]) -> Result<(), Error> {
+        Self::write(&mut self.noise(opening), opening.payload, out)
+    }
+
+    /// The same for a pattern that has no second message, and so gives its keys at once.
+    #[inline(never)]
+    pub fn open_one_way(self, opening: &Opening<'_>, out: &mut [u8]) -> Result<Channel, Error> {
+        let mut noise = self.noise(opening);
+        Self::write(&mut noise, opening.payload, out)?;
+        Ok(Channel::split(&noise))
+    }
+
+    /// Takes the answer to a first message, once every step is done.
+    #[inline(never)]
+    pub fn finish_after(self, opening: &Opening<'_>, welcome: &[u8]) -> Result<Channel, Error> {
+        // The same message again brings Noise back to where it was.
+        let mut noise = self.noise(opening);
+        let again = &mut self.places.as_flattened_mut()[..HELLO_LEN + opening.payload.len()];
+        Self::write(&mut noise, opening.payload, again)?;
         Channel::welcome(&mut noise, welcome)
     }
 
     #[inline(never)]
-    fn write(noise: &mut Noise, hello: &mut [u8]) -> Result<(), Error> {
-        noise.write_message(&[], hello).map_err(|_| Error::AggregatorKey)
+    fn write(noise: &mut Noise, payload: &[u8], out: &mut [u8]) -> Result<(), Error> {
+        noise.write_message(payload, out).map_err(|_| Error::AggregatorKey)
     }
 
     #[inline(never)]
-    fn noise(&self) -> Noise {
+    fn noise(&self, opening: &Opening<'_>) -> Noise {
         let (theirs, s, e) = (self.credential.aggregator_key(), self.key(1), self.key(0));
-        Noise::new(patterns::noise_ik(), true, PROLOGUE, s, e, Some(theirs), None)
+        Noise::new((opening.pattern)(), true, opening.prologue, s, e, Some(theirs), None)
     }
 
     #[inline(never)]

@@ -7,5 +7,6 @@ pub mod driver;
 mod greeting;
 #[doc(hidden)]
 pub mod link;
+pub mod message;
 mod pinned;
 mod stream;

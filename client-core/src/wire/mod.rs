@@ -22,6 +22,7 @@
 pub mod announcement;
 pub mod clause;
 mod codes;
+pub mod message;
 mod reader;
 
 pub use codes::{Ending, Reason};

@@ -13,6 +13,8 @@ mod invention;
 pub use channel::{Connection, Listener};
 pub use invention::{COLUMNS, OVERFLOWING, ROWS, SAFE};
 
+use std::collections::BTreeSet;
+
 use invention::Invention;
 use rand::rngs::ChaCha8Rng;
 use rand::seq::IndexedRandom;
@@ -77,18 +79,29 @@ pub struct Cheater {
     last: Option<Doc>,
     seen: Vec<Observation>,
     uploads: usize,
+    /// The start of each upload that came by message.
+    sealed: BTreeSet<Vec<u8>>,
 }
 
 impl Cheater {
     /// One that has seen nothing yet.
     pub fn new(seed: u64, victim: Victim) -> Self {
         let rng = ChaCha8Rng::seed_from_u64(seed);
-        Self { victim, rng, round: None, highest: 0, last: None, seen: Vec::new(), uploads: 0 }
+        Self {
+            victim,
+            rng,
+            round: None,
+            highest: 0,
+            last: None,
+            seen: Vec::new(),
+            uploads: 0,
+            sealed: BTreeSet::new(),
+        }
     }
 
     /// In how many of its rounds it got any part of `b_i`.
     pub fn uploads(&self) -> usize {
-        self.uploads
+        self.uploads.max(self.sealed.len())
     }
 
     /// Every frame that it has seen, ciphertext aside, and every note.
@@ -118,7 +131,10 @@ impl Cheater {
             Ask::Leave(reason) => (format!("leave: {reason:?}"), None),
         };
         let is_idle = matches!(request.ask, Ask::Poll { live: false, .. });
-        let old = self.round.take().filter(|round| !(round.is_over && is_idle));
+        let old = self.round.take().filter(|round| {
+            // By message, a device that declines says nothing, and only names the round as its last.
+            !(is_idle && (round.is_over || round.number() == request.round))
+        });
         let last = std::mem::replace(&mut self.last, doc);
         let is_waiting = old.is_some() && last.is_none() && matches!(request.ask, Ask::Poll { .. });
         let text = format!("round {}: {what}, {} bytes", request.round, frame.len());
@@ -148,6 +164,17 @@ impl Cheater {
         }
         self.round = Some(round);
         reply
+    }
+
+    /// Answers the body of an exchange by message.
+    pub fn exchange(&mut self, body: &[u8]) -> Vec<u8> {
+        self.seen.push(Observation { text: format!("{} bytes", body.len()), is_waiting: false });
+        if body[0] == ringsum_messages::UPLOAD {
+            // It keeps an upload, whatever it then says of it.
+            self.sealed.insert(body[..ringsum_messages::UPLOAD_HEADER_LEN].to_vec());
+        }
+        let answer = |_: &[u8; 32], frame: &[u8]| self.answer(frame);
+        ringsum_messages::exchange(&AGGREGATOR_SECRET, body, None, answer).expect("true messages")
     }
 
     /// A round with any number but the device's last, which it would take for old news.

@@ -4,12 +4,14 @@ use std::cell::Cell;
 
 use rand::SeedableRng;
 use rand::rngs::ChaCha8Rng;
+use ringsum_client::message::{Event, Wants};
 use ringsum_client::tensors::{Model, Tensor, Tensors, Trainer, Training, Values};
 use ringsum_client::{
     Announcement, Application, Clause, Client, MemoryFlash, Participant, Progress, Reason,
     Settings, trustee, workspace_words,
 };
 use ringsum_tests::cheater::{COLUMNS, Cheater, OVERFLOWING, ROWS, SAFE, Victim, assert_same};
+use ringsum_tests::messages::{MemoryStore, Radio, messenger};
 
 const SEEDS: u64 = 12;
 const ROUNDS: usize = 8;
@@ -197,4 +199,50 @@ fn tensors_that_are_part_old_and_part_new_are_never_called_whole() {
         });
     }
     assert!(torn > 100 && whole > 100, "{torn} torn and {whole} whole");
+}
+
+/// Runs a device by message until `ROUNDS` have ended. Gives the cheater, and the device's steps.
+fn by_message(seed: u64, victim: Victim, trainer: impl Trainer) -> (Cheater, Vec<usize>) {
+    let mut wants = Wants::default();
+    wants.result = true;
+    let messenger = messenger(with_trustee(victim, tensors(trainer)), wants, 1024);
+    let mut radio = Radio::new(messenger.with_store(MemoryStore::default()), 0);
+    let (mut cheater, mut answer) = (Cheater::new(seed, victim), Vec::new());
+    for _ in 0..100 * ROUNDS {
+        let body = radio.turn(&answer).or_else(|_| radio.turn(&[])).unwrap();
+        let ends = radio.events.iter().filter(|event| matches!(event, Event::Done { .. }));
+        if ends.count() >= ROUNDS {
+            return (cheater, radio.steps);
+        }
+        answer = cheater.exchange(&body);
+    }
+    panic!("it is stuck");
+}
+
+#[test]
+fn by_message_a_device_whose_training_fails_looks_like_any_other_under_noise() {
+    let failures = Cell::new(0);
+    for seed in 0..SEEDS {
+        let seen = |x, reports| {
+            let (cheater, steps) =
+                by_message(seed, Victim::NeedsNoise, least_squares(x, reports, &failures));
+            [cheater.transcript(), steps.iter().map(usize::to_string).collect()].concat()
+        };
+        let usual = seen(SAFE, false);
+        assert_same(&usual, &seen(OVERFLOWING, false), format!("infinity, seed {seed}"));
+        assert_same(&usual, &seen(OVERFLOWING, true), format!("failure, seed {seed}"));
+    }
+    assert!(failures.get() > SEEDS as usize);
+}
+
+#[test]
+fn by_message_a_program_that_counts_the_ends_of_rounds_uploads_in_no_more_than_that() {
+    let failures = Cell::new(0);
+    for victim in [Victim::WithTrustee, Victim::NeedsNoise] {
+        let run =
+            |seed| by_message(seed, victim, least_squares(SAFE, false, &failures)).0.uploads();
+        let uploads = Vec::from_iter((0..SEEDS).map(run));
+        assert!(uploads.iter().all(|&uploads| uploads <= ROUNDS), "{victim:?}: {uploads:?}");
+        assert!(uploads.iter().any(|&uploads| uploads > ROUNDS / 2), "{victim:?}: {uploads:?}");
+    }
 }

@@ -6,6 +6,7 @@ mod client_rules;
 mod garbage;
 mod leaks;
 mod losses;
+mod messages;
 mod modes;
 mod oracle;
 mod pieces;

@@ -35,6 +35,7 @@ mod bound;
 mod briefing;
 mod credential;
 mod kem;
+mod unprompted;
 mod upload;
 mod zeros;
 
@@ -43,6 +44,7 @@ pub use credential::Credential;
 #[cfg(feature = "ml-kem")]
 pub use kem::MlKem;
 pub use kem::{Kem, NoKem};
+pub(crate) use unprompted::Cursor;
 
 use super::settings::Settings;
 use super::update::Application;

@@ -101,6 +101,32 @@ impl Upload {
     pub fn abandon_frame(&mut self) {
         self.frame = None;
     }
+
+    /// The name of the present attempt, or nothing.
+    pub fn name(&self) -> &[u8] {
+        self.attempt.as_ref().map_or(&[], Attempt::name)
+    }
+
+    /// Rule 25: a secret that is not `E`, and that changes with anything that changes the message.
+    pub fn message_secret(
+        &self,
+        kem: &impl Kem,
+        trustees: usize,
+        [prologue, record]: [&[u8]; 2],
+    ) -> Option<Zeroizing<[u8; 32]>> {
+        let attempt =
+            self.attempt.as_ref().filter(|attempt| matches!(attempt.next, Work::Nothing))?;
+        let (Keys { seed, context }, ticket) = (&attempt.keys, attempt.ticket(kem, trustees));
+        let parts = [
+            seed.expose(),
+            &context.0,
+            &ticket.body(),
+            ticket.macs.as_flattened(),
+            prologue,
+            record,
+        ];
+        Some(Zeroizing::new(hash("upload message", &parts)))
+    }
 }
 
 impl Attempt {

@@ -1,0 +1,89 @@
+//! An upload, opened record by record.
+
+use ringsum_client::Announcement;
+use ringsum_client::channel::TAG_LEN;
+use ringsum_client::internals::announcement::ATTEMPT;
+use ringsum_client::internals::wire::message::{Record, UPLOAD_PROLOGUE, UploadHeader};
+use ringsum_client::internals::wire::{self, Ask, Doc, HEADER, Malformed, Reply, Say};
+
+use crate::{Aggregator, Error, LENGTH, UPLOAD, UPLOAD_HEADER_LEN, ask, respond};
+
+const PROTOCOL: &str = "Noise_X_25519_ChaChaPoly_BLAKE2s";
+
+/// An upload whose header a device has sealed.
+///
+/// Ask for its [`allowance`](Self::allowance), and keep that many bytes of its frames at most. Hand
+/// them to the aggregator only after its last record, so that one which is cut changes nothing (rule 22).
+pub struct Upload {
+    /// The device's long-term key.
+    pub device: [u8; 32],
+    header: UploadHeader,
+    channel: snow::TransportState,
+}
+
+impl Upload {
+    /// Opens the start of an upload with the aggregator's secret key.
+    pub fn open(secret: &[u8; 32], bytes: &[u8; UPLOAD_HEADER_LEN]) -> Result<Self, Error> {
+        let [UPLOAD, sealed @ ..] = bytes else { return Err(Malformed::Version(bytes[0]).into()) };
+        let mut payload = [0; UploadHeader::LEN];
+        let (handshake, device) = respond(PROTOCOL, UPLOAD_PROLOGUE, secret, sealed, &mut payload)?;
+        let channel = handshake.into_transport_mode().expect("the pattern has one message");
+        Ok(Self { device, header: UploadHeader::parse(&payload)?, channel })
+    }
+
+    /// The number of the round that it is for.
+    pub fn round(&self) -> u64 {
+        self.header.round
+    }
+
+    /// The most bytes that its frames can have together, or `None` if it cannot count (rule 26): its
+    /// round is over, full or another than the device was shown, or has an upload from the device.
+    pub async fn allowance<A: Aggregator>(
+        &self,
+        aggregator: &mut A,
+    ) -> Result<Option<u64>, A::Error> {
+        let UploadHeader { record, round, context } = self.header;
+        let reply = ask(aggregator, round, record, Ask::Poll { live: true, hold_ms: 0 }).await?;
+        match Reply::parse(&reply).map_err(Error::from)?.say {
+            Say::Task(task) if task.doc != Doc::Result => {}
+            _ => return Ok(None),
+        }
+        let reply = ask(aggregator, round, record, Ask::Get(Doc::Announcement, 0)).await?;
+        let Say::Data(batch) = Reply::parse(&reply).map_err(Error::from)?.say else {
+            return Ok(None);
+        };
+        let announcement = Announcement::parse(batch.bytes).map_err(Error::from)?;
+        let terms = announcement.terms();
+        // No device cuts its upload finer than into a strip, or a hundred bytes of its ticket.
+        let strips =
+            u64::from(terms.strips()) * (HEADER + ATTEMPT + terms.params.strip_bytes()) as u64;
+        let ticket = 2 * u64::from(terms.records(Doc::Ticket));
+        Ok((*announcement.context() == context).then_some(strips + ticket))
+    }
+
+    /// How many bytes follow a record's length.
+    pub fn record_len(&self, length: [u8; LENGTH]) -> Result<usize, Error> {
+        match usize::from(u16::from_be_bytes(length)) {
+            len if len > usize::from(self.header.record) + TAG_LEN => {
+                Err(Malformed::Oversized.into())
+            }
+            len => Ok(len),
+        }
+    }
+
+    /// Opens the next record, and gives its frame; `None` for the last.
+    pub fn open_record(&mut self, sealed: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+        let mut content = vec![0; sealed.len()];
+        let len =
+            self.channel.read_message(sealed, &mut content).map_err(|_| Error::Unauthentic)?;
+        content.truncate(len);
+        let request = match Record::parse(&content)? {
+            Record::End => return Ok(None),
+            Record::Frame(frame) => wire::Request::parse(frame)?,
+            _ => return Err(Malformed::Field.into()),
+        };
+        let is_put = matches!(request.ask, Ask::Put(Doc::Ticket | Doc::Upload, ..));
+        let is_ours = request.round == self.header.round && request.frame == self.header.record;
+        if is_put && is_ours { Ok(Some(content)) } else { Err(Malformed::Field.into()) }
+    }
+}
