@@ -2,16 +2,17 @@
 
 import json
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _native
+from . import _native, _trees
 
-#: An array, or a list or dict of arrays. An array is NumPy's, or a CPU tensor of any framework.
+#: An array, or lists and dicts of arrays at any depth. An array is NumPy's, a CPU tensor of any
+#: framework, or a frame or a series of pandas.
 Update: TypeAlias = Any
 
 _FLOATS = {"float16": "f16", "bfloat16": "bf16", "float32": "f32", "float64": "f64"}
@@ -23,8 +24,10 @@ _INTEGERS = {
 #: The core's name for each of NumPy's types.
 _TYPES = _FLOATS | _INTEGERS | {"bool": "bool"}
 _NUMPY_TYPES = {ours: theirs for theirs, ours in _TYPES.items()}
-#: Where a layout's metadata holds the labels of frames and series.
+_CONTAINERS = {"dict": dict, "list": list, "tuple": tuple}
+#: Where a layout's metadata holds the labels of frames and series, and a nested update's tree.
 _LABELS = "ringsum.labels"
+_NESTING = "ringsum.nesting"
 
 
 @dataclass(frozen=True)
@@ -36,27 +39,43 @@ class Form:
     is_torch: bool = False
     #: The labels of its frames and series, as the core takes them.
     labels: str | None = None
+    #: Its containers, if one holds another.
+    nesting: _trees.Tree = None
 
     @classmethod
     def of(cls, update: Update, like: "Form | None" = None) -> Self:
         """Return the form of an update, whose plain arrays have the labels of `like`."""
-        arrays = _named(update)
-        container: type | None = None
-        if isinstance(update, Mapping):
-            container = dict
-        elif _is_list_of_arrays(update):
-            container = tuple if isinstance(update, tuple) else list
+        arrays, tree = _trees.flatten(update, "the update")
         return cls(
-            container, all(map(_is_torch, arrays.values())), _labels(arrays, like)
+            container=None if isinstance(tree, str) else _CONTAINERS[next(iter(tree))],
+            is_torch=all(map(_is_torch, arrays.values())),
+            labels=_labels(arrays, like),
+            nesting=tree if _trees.is_nested(tree) else None,
         )
 
     @classmethod
-    def guess(cls, names: Sequence[str]) -> Self:
-        """Return the form that gives these names."""
-        if list(names) == [""]:
+    def guess(cls, layout: Mapping[str, Any]) -> Self:
+        """Return the form that gives this layout."""
+        names = [info["name"] for info in layout["tensors"]]
+        if names == [""]:
             return cls(None)
+        try:
+            nesting = json.loads(layout["metadata"][_NESTING])
+        except (KeyError, ValueError, RecursionError):
+            nesting = None
         is_list = all(name == f"arr_{index}" for index, name in enumerate(names))
-        return cls(list if is_list else dict)
+        return cls(list if is_list else dict, nesting=nesting)
+
+    def fill(self, arrays: dict[str, Any]) -> Update:
+        """Return arrays in these containers, or in a dict if they do not fit."""
+        if self.nesting is not None:
+            fits = _trees.fits(self.nesting, list(arrays))
+            return _trees.unflatten(self.nesting, arrays) if fits else arrays
+        if self.container in (list, tuple):
+            return self.container(arrays.values())
+        if self.container is None and len(arrays) == 1:
+            return next(iter(arrays.values()))
+        return arrays
 
 
 def pack(update: Update, what: str, like: Form | None = None) -> _native.Tensors:
@@ -88,45 +107,25 @@ def shapes(**sources: Any) -> dict[str, Any]:
 def unpack(tensors: _native.Tensors, form: Form | None = None) -> Update:
     """Copy tensors out, in a form that was kept or else in the one that their names suggest."""
     text, values = tensors.unpack(form.labels if form else None)
-    listed = json.loads(text)["tensors"]
-    form = form or Form.guess([info["name"] for info in listed])
+    layout = json.loads(text)
+    form = form or Form.guess(layout)
     arrays = {
         info["name"]: _array(data, info["dtype"], info["shape"], form.is_torch)
-        for info, data in zip(listed, values, strict=True)
+        for info, data in zip(layout["tensors"], values, strict=True)
     }
-    if form.container is dict:
-        return arrays
-    return form.container(arrays.values()) if form.container else arrays[""]
+    return form.fill(arrays)
 
 
 def _is_torch(value: object) -> bool:
     return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
-def _is_list_of_arrays(update: Update) -> bool:
-    """Tell a list of arrays from an array that is written as a list of numbers."""
-    plain = (bool, int, float, list, tuple)
-    return isinstance(update, list | tuple) and (
-        not update or any(type(item) not in plain for item in update)
-    )
-
-
-def _named(update: Update) -> Mapping[str, Any]:
-    if isinstance(update, Mapping):
-        return update
-    if _is_list_of_arrays(update):
-        # As `numpy.savez` names them, so that clients with files can share the round.
-        return {f"arr_{index}": array for index, array in enumerate(update)}
-    return {"": update}
-
-
 def _labels(arrays: Mapping[str, Any], like: Form | None = None) -> str | None:
     """Return the labels of each frame and series, and for other arrays those of `like`."""
     labels = json.loads(like.labels) if like and like.labels else {}
-    if pandas := sys.modules.get("pandas"):
-        for name, value in arrays.items():
-            if isinstance(value, pandas.DataFrame | pandas.Series):
-                labels[name] = [_axis_labels(axis) for axis in value.axes]
+    for name, value in arrays.items():
+        if _trees.is_labelled(value):
+            labels[name] = [_axis_labels(axis) for axis in value.axes]
     return json.dumps(labels) if labels else None
 
 
@@ -140,10 +139,9 @@ def _axis_labels(axis: Any) -> list[str] | None:
 def _describe(
     update: Update, what: str, like: Form | None = None
 ) -> tuple[dict[str, Any], list[NDArray[Any]]]:
-    arrays, listed, values = _named(update), [], []
+    arrays, tree = _trees.flatten(update, what)
+    listed, values = [], []
     for name, value in arrays.items():
-        if not isinstance(name, str):
-            raise TypeError(f"{what}: a tensor's name is a string, not {name!r}")
         place = f"{what}: tensor {name!r}" if name else what
         array, dtype = _numpy(value, place)
         if dtype not in _TYPES:
@@ -153,8 +151,12 @@ def _describe(
             )
         listed.append({"name": name, "dtype": _TYPES[dtype], "shape": array.shape})
         values.append(array)
-    labels = _labels(arrays, like)
-    return {"tensors": listed, "metadata": {_LABELS: labels} if labels else {}}, values
+    metadata = {}
+    if labels := _labels(arrays, like):
+        metadata[_LABELS] = labels
+    if _trees.is_nested(tree):
+        metadata[_NESTING] = json.dumps(tree)
+    return {"tensors": listed, "metadata": metadata}, values
 
 
 def _numpy(value: Any, place: str) -> tuple[NDArray[Any], str]:

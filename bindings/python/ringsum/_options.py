@@ -34,6 +34,9 @@ def encode(keywords: Mapping[str, Any]) -> str:
 
 def whole(value: Any, name: str) -> int:
     """Return a weight as an integer. A count often comes as a float, or as a tensor."""
+    # A tensor's own type may be too narrow for the comparison.
+    if hasattr(value, "item"):
+        value = value.item()
     if not 0 <= value < 2**32 or int(value) != value:
         raise ValueError(
             f"{name} is a whole number from 0 to {2**32 - 1}, not {value!r}"

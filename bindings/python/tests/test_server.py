@@ -88,6 +88,19 @@ def test_each_result_is_the_next_model(fleet, options, client_options):
                 np.testing.assert_allclose(array, MODEL[name] + 3 * number, atol=1e-4)
 
 
+def test_clients_get_a_nested_model_in_its_shape(fleet, tmp_path):
+    def step(index, round):
+        (layer,) = round.model["layers"]
+        return round.submit({"layers": ({"w": layer["w"] + index},)})
+
+    clients = fleet.start_all(step, 2)
+    model = {"layers": ({"w": np.zeros(2)},)}
+    *_, last = fleet.server.rounds(2, model, out=tmp_path / "model.npz")
+    for result in (last, clients[0].result()[-1]):
+        assert type(result.mean["layers"]) is tuple
+        np.testing.assert_allclose(result.mean["layers"][0]["w"], 3, atol=1e-4)
+
+
 def test_an_interrupted_loop_goes_on_from_its_last_result(fleet, tmp_path):
     fleet.start_all(train, 3)
     options = {"out": tmp_path / "model.npz", "max_weight": 4, "deltas": True}

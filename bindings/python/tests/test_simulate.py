@@ -104,6 +104,68 @@ def test_a_list_of_twelve_keeps_its_order(container):
     )
 
 
+def nested(x):
+    layers = [{"kernel": np.full((2, 3), x), "bias": np.full(3, -x)} for _ in range(11)]
+    return {
+        "params": {"layers": layers, "scale": x, "empty": {}},
+        "moments": (np.full(2, x), [np.full(1, x), np.full(4, 2 * x)]),
+    }
+
+
+def assert_same_tree(ours, theirs):
+    if not isinstance(theirs, dict | list | tuple):
+        return np.testing.assert_allclose(ours, theirs, atol=1e-5, strict=True)
+    assert type(ours) is type(theirs) and len(ours) == len(theirs)
+    keys = list(theirs) if isinstance(theirs, dict) else range(len(theirs))
+    assert not isinstance(theirs, dict) or list(ours) == keys
+    for key in keys:
+        assert_same_tree(ours[key], theirs[key])
+
+
+@pytest.mark.parametrize("make", [nested, lambda x: [[nested(x)], np.full(2, x)]])
+def test_nested_dicts_and_lists_come_back_in_their_shape(make):
+    assert_same_tree(ringsum.simulate(map(make, (0.0, 1.0, 2.0))).mean, make(1.0))
+
+
+def test_an_inner_list_that_numpy_can_stack_stays_one_tensor():
+    mean = ringsum.simulate([{"rows": [np.ones(2), np.zeros(2)]}] * 3).mean
+    assert mean["rows"].shape == (2, 2)
+
+
+class Int32:
+    """A scalar of JAX or PyTorch, which cannot be compared with what its type does not hold."""
+
+    def __init__(self, value):
+        self.value = value
+
+    def item(self):
+        return self.value
+
+    __int__ = item
+
+    def __lt__(self, other):
+        return self.value < np.int32(other)
+
+    def __ge__(self, other):
+        return self.value >= np.int32(other)
+
+
+def test_a_weight_may_be_a_narrow_scalar_of_any_framework():
+    weights = [Int32(5), np.uint8(200), np.array(7, np.int16), np.float16(3)]
+    assert ringsum.simulate(vectors(4), weights=weights).total_weight == 215
+
+
+def test_a_result_lists_its_fields_and_prints_briefly():
+    updates = [{"w": np.ones((2, 3), np.float32), "b": np.ones(3)}] * 3
+    result = ringsum.simulate(updates, metrics=[{"loss": 0.25}] * 3)
+    assert "total_weight" in result and "epsilon" not in result
+    assert dict(result) == vars(result)
+    assert repr(result) == (
+        "Result(mean=<9 values in 2 tensors>, roster=<3 clients>, total_weight=3, "
+        f"error_bound={result.error_bound:.3g}, metrics={{'loss': 0.25}})"
+    )
+
+
 class Exported:
     """A tensor that offers DLPack alone."""
 
@@ -217,7 +279,8 @@ GOOD = np.ones(3)
         ([{"a": GOOD}, {"b": GOOD}, {"a": GOOD}], {}, ValueError, "update 1"),
         ([{}] * 3, {}, ValueError, "update 0: there are no tensors"),
         ([{1: GOOD}] * 3, {}, TypeError, "name is a string"),
-        ([{"w": {"nested": GOOD}}] * 3, {}, TypeError, "holds object"),
+        ([{"w": {"x": None}}] * 3, {}, TypeError, "'w/x' holds object"),
+        ([{"w": {"x": GOOD}, "w/x": GOOD}] * 3, {}, ValueError, "two tensors have"),
         ([GOOD * 1j] * 3, {}, TypeError, "holds complex128"),
         ([None] * 3, {}, TypeError, "holds object"),
         ([[[1.0], [1.0, 2.0]]] * 3, {}, TypeError, "not an array"),
@@ -227,6 +290,7 @@ GOOD = np.ones(3)
         ([GOOD] * 3, {"weights": []}, ValueError, "empty"),
         ([GOOD] * 3, {"weights": [1, 0.5, 1]}, ValueError, "whole number"),
         ([GOOD] * 3, {"weights": [1, -1, 1]}, ValueError, "whole number"),
+        ([GOOD] * 3, {"weights": [1, np.nan, 1]}, ValueError, "whole number"),
         ([GOOD] * 3, {"clip": np.inf}, ValueError, "clip must be finite"),
         ([GOOD] * 3, {"clip": 0}, ValueError, "clip"),
         ([GOOD] * 3, {"clip": {"w": 1}}, ValueError, "matches no tensor"),
