@@ -34,7 +34,8 @@ impl Floors {
         settings.min_neighbours = self.min_neighbours.unwrap_or(settings.min_neighbours);
         // Up to whole thousandths, but not for the last bit of a decimal.
         settings.min_corrupt = (self.min_corrupt * 1000.0 - 1e-9).ceil() as u16;
-        (settings.strict_only, settings.hidden_only) = (self.strict_only, self.hidden_only);
+        settings.strict_only = self.strict_only;
+        settings.hidden_only = self.hidden_only;
         settings.clamp = self.clamp;
         settings
     }

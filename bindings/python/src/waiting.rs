@@ -60,7 +60,8 @@ pub fn run<T: Send + 'static>(
     py: Python<'_>,
     work: impl FnOnce(Stop) -> PyResult<T> + Send + 'static,
 ) -> PyResult<T> {
-    let ((waiting, stop), (sender, receiver)) = (Stop::new(), mpsc::channel());
+    let (waiting, stop) = Stop::new();
+    let (sender, receiver) = mpsc::channel();
     thread::Builder::new().name("ringsum".into()).spawn(move || drop(sender.send(work(stop))))?;
     let receiver = Mutex::new(receiver);
     let answer = until(py, |time| receive(&lock(&receiver), time));

@@ -21,6 +21,8 @@ pub struct Playback {
     tasks: VecDeque<(Doc, Range<usize>)>,
     is_farewell: bool,
     sent: Parcel,
+    /// Where in that the upload begins.
+    upload_start: Option<usize>,
     left: Option<Reason>,
 }
 
@@ -36,21 +38,35 @@ pub struct Answered {
 impl Playback {
     /// Reads a parcel from the aggregator.
     pub fn new(parcel: Vec<u8>) -> Result<Self, Error> {
-        let (mut round, mut data, mut tasks) = (None, BTreeMap::new(), VecDeque::new());
-        let (mut end, mut is_farewell) = (1, false);
-        for frame in parcel::frames(&parcel)? {
-            let (reply, place) = (Reply::parse(frame)?, end + 2..end + 2 + frame.len());
-            end = place.end;
+        let mut round = None;
+        let mut data = BTreeMap::new();
+        let mut tasks = VecDeque::new();
+        let mut is_farewell = false;
+        for place in parcel::frames(&parcel)? {
+            let reply = Reply::parse(&parcel[place.clone()])?;
+            if *round.get_or_insert(reply.round) != reply.round {
+                return Err(Malformed::Field.into());
+            }
             match reply.say {
-                _ if *round.get_or_insert(reply.round) != reply.round => Err(Malformed::Field)?,
-                Say::Data(batch) => drop(data.insert((batch.doc, batch.at), place)),
+                Say::Data(batch) => {
+                    data.insert((batch.doc, batch.at), place);
+                }
                 Say::Task(task) => tasks.push_back((task.doc, place)),
                 Say::Ended(_) => is_farewell = true,
-                _ => Err(Malformed::Field)?,
+                _ => return Err(Malformed::Field.into()),
             }
         }
         let round = round.ok_or(Malformed::Truncated)?;
-        Ok(Self { round, parcel, data, tasks, is_farewell, sent: Parcel::new(), left: None })
+        Ok(Self {
+            round,
+            parcel,
+            data,
+            tasks,
+            is_farewell,
+            sent: Parcel::new(),
+            upload_start: None,
+            left: None,
+        })
     }
 
     /// Runs the client as far as it can go. Returns whether it is waiting for its application's update:
@@ -87,7 +103,8 @@ impl Playback {
         let Request { round, ask, .. } = Request::parse(frame)?;
         let is_live = matches!(ask, Ask::Poll { live: true, .. });
         let is_over = round < self.round || (round == self.round && self.is_farewell);
-        let (mut place, mut say) = (None, Say::Wait);
+        let mut place = None;
+        let mut say = Say::Wait;
         match ask {
             _ if is_live && is_over => say = Say::Ended(Ending::UnknownRound),
             // The parcel is late. It must not cost the client the round that it is in.
@@ -95,7 +112,10 @@ impl Playback {
             Ask::Get(doc, at) => {
                 place = Some(self.data.remove(&(doc, at)).ok_or(Malformed::Truncated)?);
             }
-            Ask::Put(..) => {
+            Ask::Put(doc, ..) => {
+                if doc == Doc::Upload {
+                    self.upload_start.get_or_insert(self.sent.len());
+                }
                 self.sent.push(frame);
                 self.tasks.pop_front();
             }
@@ -117,6 +137,24 @@ impl Playback {
             reply.truncate(len);
         }
         Ok(matches!(ask, Ask::Poll { .. }))
+    }
+
+    /// The number of the parcel's round.
+    pub fn round(&self) -> u64 {
+        self.round
+    }
+
+    /// Whether the client has put any of its upload into its parcel.
+    pub fn has_upload(&self) -> bool {
+        self.upload_start.is_some()
+    }
+
+    /// Takes the upload out of the client's parcel again, with all that followed it. The client
+    /// should then withdraw.
+    pub fn retract_upload(&mut self) {
+        if let Some(start) = self.upload_start.take() {
+            self.sent.truncate(start);
+        }
     }
 
     /// Ends the exchange.

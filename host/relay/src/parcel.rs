@@ -4,6 +4,8 @@
 //! parcel  version:1 (len:2 frame)*
 //! ```
 
+use std::ops::Range;
+
 use ringsum_client::internals::wire::{MAX_FRAME, Malformed, Reader};
 
 const VERSION: u8 = 1;
@@ -23,21 +25,32 @@ impl Parcel {
         self.0.extend_from_slice(frame);
     }
 
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Cuts it back to a [length](Self::len) that it had.
+    pub fn truncate(&mut self, len: usize) {
+        self.0.truncate(len);
+    }
+
     pub fn into_bytes(self) -> Vec<u8> {
         self.0
     }
 }
 
-/// The frames of a parcel, which are not parsed.
-pub fn frames(parcel: &[u8]) -> Result<Vec<&[u8]>, Malformed> {
-    let (mut r, mut frames) = (Reader(parcel), Vec::new());
+/// Where a parcel's frames lie in it. They are not parsed.
+pub fn frames(parcel: &[u8]) -> Result<Vec<Range<usize>>, Malformed> {
+    let mut r = Reader(parcel);
+    let mut frames = Vec::new();
     match r.u8()? {
         VERSION => {}
         version => return Err(Malformed::Version(version)),
     }
     while !r.0.is_empty() {
         let len = r.u16()?;
-        frames.push(r.take(len.into())?);
+        let start = parcel.len() - r.0.len();
+        frames.push(start..start + r.take(len.into())?.len());
     }
     Ok(frames)
 }

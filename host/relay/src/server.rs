@@ -44,7 +44,8 @@ impl Relay {
         }
         spec.deadlines = Deadlines::each(Duration::from_secs(1));
         spec.only = Some(invited.clone());
-        let (staging, now) = (MemoryStaging::default(), Duration::ZERO);
+        let staging = MemoryStaging::default();
+        let now = Duration::ZERO;
         let round = Round::open(spec, rand::random(), now, &staging)?;
         Ok(Self { phase: round.phase(), round, staging, invited, now })
     }
@@ -79,7 +80,8 @@ impl Relay {
             Phase::Upload => &[Doc::Place, Doc::Frozen, Doc::Model],
             _ => &[Doc::Place, Doc::Frozen, Doc::Roster],
         };
-        let (mut parcel, mut reply) = (Parcel::new(), Vec::new());
+        let mut parcel = Parcel::new();
+        let mut reply = Vec::new();
         // A client is made anew for each exchange, so it begins with the announcement each time.
         for &doc in [Doc::Announcement, Doc::Clauses, Doc::Layout].iter().chain(docs) {
             let mut at = 0;
@@ -94,10 +96,9 @@ impl Relay {
             self.ask(client, Ask::Poll { live: true, hold_ms: 0 }, &mut reply)?;
             parcel.push(&reply);
         }
-        self.round
-            .pending_tasks(client, FRAME, &self.staging)?
-            .iter()
-            .for_each(|task| parcel.push(task));
+        for task in self.round.pending_tasks(client, FRAME, &self.staging)? {
+            parcel.push(&task);
+        }
         Ok(parcel.into_bytes())
     }
 
@@ -111,7 +112,8 @@ impl Relay {
     /// Takes a client's parcel. After an error the round can go on, without what was left of it.
     pub fn take(&mut self, client: ClientId, parcel: &[u8]) -> Result<(), Error> {
         let mut reply = Vec::new();
-        for frame in parcel::frames(parcel)? {
+        for place in parcel::frames(parcel)? {
+            let frame = &parcel[place];
             if !matches!(Request::parse(frame)?.ask, Ask::Put(..) | Ask::Leave(_)) {
                 return Err(Malformed::Field.into());
             }

@@ -44,7 +44,8 @@ struct Fleet {
 impl Fleet {
     fn new(values: usize, policy: Policy, finish: Finish) -> Self {
         let mut options = Options::new(CLIENTS as u32, values);
-        (options.policy, options.finish) = (policy, finish);
+        options.policy = policy;
+        options.finish = finish;
         Self { dir: TempDir::new().unwrap(), options }
     }
 
@@ -82,7 +83,8 @@ impl Fleet {
     fn run(&self, relay: &mut Relay, until: Phase, silent: &[(u64, Phase)]) -> usize {
         let mut exchanges = 0;
         while relay.round().phase() < until {
-            let (phase, owing) = (relay.round().phase(), relay.owing());
+            let phase = relay.round().phase();
+            let owing = relay.owing();
             let parcels: Vec<_> = owing.iter().map(|&id| relay.parcel(id).unwrap()).collect();
             for (id, parcel) in owing.into_iter().zip(parcels) {
                 if !silent.iter().any(|&(lost, from)| lost == id && from <= phase) {
@@ -193,10 +195,11 @@ fn a_farewell_erases_its_round_and_no_later_one() {
 
 #[test]
 fn damaged_parcels_neither_panic_nor_hang() {
-    let (fleet, mut rng) =
-        (Fleet::new(10, Policy::Resilient, Finish::Key), StdRng::seed_from_u64(1));
+    let fleet = Fleet::new(10, Policy::Resilient, Finish::Key);
+    let mut rng = StdRng::seed_from_u64(1);
     let mut damage = |parcel: &[u8]| {
-        let (mut parcel, at) = (parcel.to_vec(), rng.random_range(0..parcel.len()));
+        let mut parcel = parcel.to_vec();
+        let at = rng.random_range(0..parcel.len());
         if rng.random_ratio(1, 4) {
             parcel.truncate(at)
         } else {
@@ -204,7 +207,8 @@ fn damaged_parcels_neither_panic_nor_hang() {
         }
         parcel
     };
-    let (mut relay, mut refused) = (fleet.open(1), 0);
+    let mut relay = fleet.open(1);
+    let mut refused = 0;
     for next in [Phase::Cohort, Phase::Upload, Phase::Finish, Phase::Done] {
         let parcel = relay.parcel(0).unwrap();
         let answer = fleet.answer(0, &parcel).parcel;

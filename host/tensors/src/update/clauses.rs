@@ -42,7 +42,9 @@ impl Clauses {
         match clause {
             Clause::Deltas => self.deltas = true,
             Clause::Noise => self.noise = true,
-            Clause::Setting { key, value } => drop(self.settings.insert(key.into(), value.into())),
+            Clause::Setting { key, value } => {
+                self.settings.insert(key.into(), value.into());
+            }
             Clause::Clip { values, clip } => self.clips.push((values, clip)),
             Clause::Metric { name, digits } => {
                 self.extras.push((Extra::Metric(name.into()), digits))

@@ -18,7 +18,7 @@ use super::advice::first_few;
 use super::aggregate::{Aggregate, Errors};
 use super::spool::{spool, spool_failed};
 use super::survey::Survey;
-use super::terms::Terms;
+use super::terms::{Overlap, Terms};
 use crate::files::problem::refuse;
 use crate::files::{Dtype, Problem, Tensor, Tensors};
 
@@ -50,8 +50,9 @@ pub struct Collector {
     /// Without differences, the most that a mean of each tensor of 16-bit floats is off the model.
     changes: Vec<f64>,
     survey: Survey,
-    /// The type that each tensor is written in, and the most that this has moved a value.
+    /// The type that each tensor is written in.
     dtypes: Vec<Dtype>,
+    /// The most that this has moved a value of each tensor.
     rounding: Vec<f64>,
     floats: Vec<f64>,
     batch: Vec<u8>,
@@ -125,12 +126,13 @@ impl Collector {
 
     fn try_push(&mut self, sums: &[i128]) -> Result<(), Problem> {
         let terms = self.terms.clone();
-        for (tensor, range, place) in terms.pieces(self.survey.seen(), sums.len()) {
+        for Overlap { tensor, in_tensor, in_run } in terms.overlaps(self.survey.seen(), sums.len())
+        {
             if terms.layout().tensors()[tensor].dtype.is_float() {
-                self.push_floats(tensor, range, &sums[place])?;
+                self.push_floats(tensor, in_tensor, &sums[in_run])?;
                 continue;
             }
-            for (index, &sum) in range.zip(&sums[place]) {
+            for (index, &sum) in in_tensor.zip(&sums[in_run]) {
                 // Under noise no integer was sent, and these sums are noise alone.
                 let sum = if terms.noise { 0 } else { terms.encoding.integer(sum) };
                 self.push_integer(tensor, index, sum)?;
@@ -154,7 +156,8 @@ impl Collector {
         self.floats.extend(sums.iter().map(|&sum| to_f64(sum) * scale));
         let mut added = 0.0;
         if let Some(model) = self.model.as_ref().map(|model| model.tensor(tensor)) {
-            let (dtype, bytes) = (model.info.dtype, model.bytes(range.clone()));
+            let dtype = model.info.dtype;
+            let bytes = model.bytes(range.clone());
             if self.terms.deltas {
                 dtype.zip_floats(bytes, self.floats.iter_mut(), |x, to| *to += x);
                 added = f64::EPSILON * dtype.peak(bytes);
@@ -190,8 +193,8 @@ impl Collector {
         let model = model.map(|model| model.tensor(tensor));
         let start =
             model.map_or(0, |model| model.info.dtype.integer(model.bytes(index..index + 1)));
-        let (floor, rest) =
-            (start.saturating_add(sum.div_euclid(divisor)), sum.rem_euclid(divisor));
+        let floor = start.saturating_add(sum.div_euclid(divisor));
+        let rest = sum.rem_euclid(divisor);
         if self.dtypes[tensor].is_float() {
             let mean = to_f64(start) + to_f64(sum) / divisor as f64;
             // A whole mean that f64 holds is exact. Any other has been rounded a few times.
@@ -292,7 +295,8 @@ impl Collector {
     /// of their change.
     fn lost_to_type(&self, tensor: usize) -> Option<String> {
         let info = &self.terms.layout().tensors()[tensor];
-        let (dtype, moved) = (self.dtypes[tensor], self.rounding[tensor]);
+        let dtype = self.dtypes[tensor];
+        let moved = self.rounding[tensor];
         let measure = match (self.terms.description.error, self.largest_change(tensor)) {
             _ if !info.dtype.is_float() => return None,
             (Some(error), _) if moved > error => format!("above the --error of {error:e}"),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ringsum_client::Encoding;
 use ringsum_client::internals::scheme::vectorised;
 
-use super::terms::Terms;
+use super::terms::{Overlap, Terms};
 use crate::files::{Tensor, Tensors};
 
 /// How many of a model's values are widened at a time.
@@ -121,13 +121,21 @@ impl Plain for i128 {
     }
 }
 
+/// Where one tensor's values lie, and how they are scaled.
+struct TensorSource {
+    scale: Scale,
+    /// Its first byte in the update.
+    update_offset: usize,
+    /// Its first byte in the model.
+    model_offset: usize,
+}
+
 /// A finished update, whose plaintexts can be read from any place and never change.
 pub(super) struct Plaintext {
     terms: Arc<Terms>,
     update: Arc<Tensors>,
     model: Option<Arc<Tensors>>,
-    /// Each tensor's scale, and its first byte in the update and in the model.
-    tensors: Vec<(Scale, usize, usize)>,
+    tensors: Vec<TensorSource>,
     /// The digits after the tensors.
     extras: Vec<i128>,
     /// Under noise, what the floats are multiplied by, to be rounded towards zero.
@@ -147,7 +155,11 @@ impl Plaintext {
         let offsets = update.layout().offsets().into_iter().zip(terms.layout().offsets());
         let tensors = terms.parts.iter().zip(offsets);
         let tensors = tensors
-            .map(|(part, (ours, theirs))| (Scale::new(part.encoding), ours, theirs))
+            .map(|(part, (update_offset, model_offset))| TensorSource {
+                scale: Scale::new(part.encoding),
+                update_offset,
+                model_offset,
+            })
             .collect();
         let bounded = norm.map(|norm| terms.encoding.limit() as f64 / norm);
         Self { terms, update, model, tensors, extras, bounded }
@@ -155,26 +167,27 @@ impl Plaintext {
 
     /// Fills `out` from value `start` on. Integers beyond the round's bits are clamped.
     pub fn fill<T: Plain>(&self, start: usize, out: &mut [T]) {
-        for (tensor, range, place) in self.terms.pieces(start, out.len()) {
-            let (scale, ours, theirs) = &self.tensors[tensor];
-            let model = self.model.as_ref().map(|model| model.at(tensor, *theirs));
-            let sent = Sent { update: self.update.at(tensor, *ours), model };
+        for Overlap { tensor, in_tensor, in_run } in self.terms.overlaps(start, out.len()) {
+            let out = &mut out[in_run];
+            let TensorSource { scale, update_offset, model_offset } = &self.tensors[tensor];
+            let model = self.model.as_ref().map(|model| model.at(tensor, *model_offset));
+            let sent = Sent { update: self.update.at(tensor, *update_offset), model };
             if let Some(factor) = self.bounded {
                 // This only scales. The client measures the integers again, exactly.
-                let out = &mut out[place];
                 out.fill(T::from_wide(0));
                 if sent.update.info.dtype.is_float() {
                     let cut = |x: f64| T::from_wide(((x * factor) as i64).into());
-                    sent.zip_floats(range, out.iter_mut(), |x, out| *out = cut(x));
+                    sent.zip_floats(in_tensor, out.iter_mut(), |x, out| *out = cut(x));
                 }
                 continue;
             }
             if sent.update.info.dtype.is_float() {
-                T::quantise(sent, range, scale, &mut out[place]);
+                T::quantise(sent, in_tensor, scale, out);
                 continue;
             }
-            let (top, unit) = (1 << (self.terms.integer_bits() - 1), scale.encoding.unit());
-            for (out, x) in out[place].iter_mut().zip(sent.integers(range)) {
+            let top = 1 << (self.terms.integer_bits() - 1);
+            let unit = scale.encoding.unit();
+            for (out, x) in out.iter_mut().zip(sent.integers(in_tensor)) {
                 *out = T::from_wide(x.clamp(-top, top) * unit);
             }
         }
@@ -200,9 +213,11 @@ mod tests {
         let mut rng = ChaCha8Rng::seed_from_u64(0);
         for (bits, clip) in [(2, 8.0), (16, 0.1), (22, 8.0), (31, 3e5)] {
             let mut options = Options::new(3, 1);
-            (options.bits, options.clip) = (Some(bits), clip);
+            options.bits = Some(bits);
+            options.clip = clip;
             let encoding = Plan::new(&options).unwrap().encoding();
-            let (scale, plain) = (Scale::new(encoding), encoding.quantiser());
+            let scale = Scale::new(encoding);
+            let plain = encoding.quantiser();
             let ties = (-9..9).map(|k| (f64::from(k) + 0.5) * encoding.step());
             let edges = ties.chain([0.0, -0.0, clip, -clip, f64::MAX, f64::NEG_INFINITY]);
             let edges = edges.flat_map(|x: f64| [x.next_down(), x, x.next_up()]);

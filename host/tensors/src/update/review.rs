@@ -9,7 +9,7 @@ use ringsum_client::{Encoding, trustee::Norm};
 use super::advice::{about, first_few, number, refine, widen};
 use super::clauses::Extra;
 use super::plaintext::Sent;
-use super::terms::Terms;
+use super::terms::{ExtraDigits, Terms};
 use crate::files::problem::{quote, refuse};
 use crate::files::{Dtype, Problem, Tensors};
 
@@ -21,21 +21,30 @@ pub(super) const MAX_METRIC: f64 = 1e6;
 pub struct Review {
     /// How many values of each tensor are beyond its clip.
     clipped: Vec<u64>,
-    /// The signed bits of the first integer that needs the most, and its position.
-    widest: Option<(u32, String)>,
-    /// Those that the round holds.
+    widest: Option<WidestInteger>,
+    /// The signed bits that the round holds.
     bits: u32,
     /// Under noise, the norm of the change if it is above the bound, and otherwise the bound.
     pub(super) norm: Option<f64>,
     warnings: Vec<String>,
 }
 
+/// The first of an update's integers that needs the most bits.
+#[derive(Clone, Debug)]
+struct WidestInteger {
+    /// With the sign.
+    bits: u32,
+    place: String,
+}
+
 /// The sizes of one tensor's floats, counted.
 struct Counts {
     nonzero: u64,
-    /// Those that do not round to zero; that are four steps or more; that are beyond the clip.
+    /// Those that do not round to zero.
     kept: u64,
+    /// Those of four steps or more.
     clear: u64,
+    /// Those beyond the clip.
     clipped: u64,
 }
 
@@ -43,7 +52,8 @@ impl Counts {
     #[inline(always)]
     fn new(sent: Sent, encoding: Encoding) -> Self {
         // A size counts if it is above these.
-        let (step, values) = (encoding.step(), sent.update.info.values());
+        let step = encoding.step();
+        let values = sent.update.info.values();
         let floors = [0.0, (step / 2.0).next_down(), (4.0 * step).next_down(), encoding.clip()];
         let mut above = [0_u32; 4];
         let mut count =
@@ -100,16 +110,18 @@ impl Review {
     }
 
     fn clipped_by_value(terms: &Terms, update: &Tensors, model: Option<&Tensors>) -> Self {
-        let (mut clipped, mut widest) = (Vec::new(), None::<(u32, String)>);
-        let (mut beyond, mut below) = (Vec::new(), Vec::new());
+        let mut clipped = Vec::new();
+        let mut widest: Option<WidestInteger> = None;
+        let mut beyond = Vec::new();
+        let mut below = Vec::new();
         let noun = if model.is_some() { "difference(s) from the model" } else { "value(s)" };
         for (sent, (info, part)) in Sent::all(update, model).zip(terms.tensors()) {
             if !info.dtype.is_float() {
                 for (index, bits) in sent.integers(0..info.values()).map(signed_bits).enumerate() {
-                    if widest.as_ref().is_none_or(|widest| bits > widest.0) {
+                    if widest.as_ref().is_none_or(|widest| bits > widest.bits) {
                         let place = sent.update.info.position(index);
                         let whole = if model.is_some() { "the change in " } else { "" };
-                        widest = Some((bits, format!("{whole}{place}")));
+                        widest = Some(WidestInteger { bits, place: format!("{whole}{place}") });
                     }
                 }
                 clipped.push(0);
@@ -120,7 +132,8 @@ impl Review {
                 || Counts::new(sent, part.encoding),
             );
             if counts.clipped > 0 {
-                let (clip, advice) = (number(part.encoding.clip()), widen(info, peak(sent)));
+                let clip = number(part.encoding.clip());
+                let advice = widen(info, peak(sent));
                 beyond.push(format!(
                     "{}{} {noun} clipped to ±{clip}; {advice}",
                     about(info),
@@ -145,7 +158,8 @@ impl Review {
 
     /// Under noise all floats are scaled down together, and integers are not sent.
     fn bounded(terms: &Terms, update: &Tensors, model: Option<&Tensors>) -> Self {
-        let (mut norm, mut floats) = (Norm::default(), 0);
+        let mut norm = Norm::default();
+        let mut floats = 0;
         for sent in Sent::all(update, model).filter(|sent| sent.update.info.dtype.is_float()) {
             let values = sent.update.info.values();
             sent.zip_floats(0..values, 0..values, |x, _| norm.add(x));
@@ -155,7 +169,8 @@ impl Review {
         let norm = norm.encoding(terms.encoding).map_or(f64::INFINITY, |encoding| encoding.clip());
         let mut review = Self { norm: Some(norm), ..Self::default() };
         if norm > terms.encoding.clip() {
-            let (norm, bound) = (number(norm), number(terms.encoding.clip()));
+            let norm = number(norm);
+            let bound = number(terms.encoding.clip());
             review.clipped.push(floats);
             review.warn(format!(
                 "its change has the norm {norm}, and is scaled down to the --dp-clip of {bound}"
@@ -185,23 +200,26 @@ impl Review {
 
     /// The signed bits that the widest integer needs.
     pub fn integer_bits(&self) -> u32 {
-        self.widest.as_ref().map_or(0, |widest| widest.0)
+        self.widest.as_ref().map_or(0, |widest| widest.bits)
     }
 
     /// Refuses integers that the round does not hold, naming the widest.
     pub fn check_integers(&self) -> Result<(), Problem> {
-        match (&self.widest, self.bits) {
-            (Some((needed, place)), bits) if *needed > bits => refuse!(
-                "{place} is an integer of {needed} signed bits, but the round holds {bits}; integers \
-                 are never clipped, so it needs --bits {needed}"
-            ),
-            _ => Ok(()),
-        }
+        let Some(WidestInteger { bits: needed, place }) = self.too_wide() else { return Ok(()) };
+        let bits = self.bits;
+        refuse!(
+            "{place} is an integer of {needed} signed bits, but the round holds {bits}; integers are \
+             never clipped, so it needs --bits {needed}"
+        )
+    }
+
+    fn too_wide(&self) -> Option<&WidestInteger> {
+        self.widest.as_ref().filter(|widest| widest.bits > self.bits)
     }
 
     /// Notes that integers which the round does not hold are clamped.
     pub(super) fn clamp_integers(&mut self) {
-        if let Some((needed, place)) = self.widest.as_ref().filter(|widest| widest.0 > self.bits) {
+        if let Some(WidestInteger { bits: needed, place }) = self.too_wide() {
             let bits = self.bits;
             self.warn(format!(
                 "{place} is clamped to the round's {bits} bits; it needs --bits {needed}"
@@ -225,7 +243,7 @@ impl Review {
         metrics: &BTreeMap<String, f64>,
     ) -> Result<Vec<i128>, Problem> {
         let mut plaintexts = Vec::new();
-        for (extra, digits) in &terms.extras {
+        for &ExtraDigits { ref extra, digits } in &terms.extras {
             let x = match extra {
                 Extra::Clipped(tensor) => self.clipped[*tensor] as i64,
                 Extra::Metric(name) => match (quote(name), metrics.get(name)) {
@@ -246,7 +264,7 @@ impl Review {
                     }
                 },
             };
-            plaintexts.extend((0..*digits).map(|index| terms.encoding.digit(x, index)));
+            plaintexts.extend((0..digits).map(|index| terms.encoding.digit(x, index)));
         }
         Ok(plaintexts)
     }

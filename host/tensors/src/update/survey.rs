@@ -8,7 +8,7 @@ use ringsum_client::Encoding;
 use super::advice::{about, first_few, number, refine, widen};
 use super::clauses::Extra;
 use super::review::MAX_METRIC;
-use super::terms::Terms;
+use super::terms::{ExtraDigits, Overlap, Terms};
 use crate::files::Problem;
 use crate::files::problem::{quote, refuse};
 
@@ -44,8 +44,8 @@ impl Survey {
 
     /// Takes the next sums.
     pub fn push(&mut self, sums: &[i128]) {
-        for (tensor, _, place) in self.terms.pieces(self.seen, sums.len()) {
-            let sizes = sums[place].iter().map(|sum| sum.unsigned_abs());
+        for Overlap { tensor, in_run, .. } in self.terms.overlaps(self.seen, sums.len()) {
+            let sizes = sums[in_run].iter().map(|sum| sum.unsigned_abs());
             self.peaks[tensor] = sizes.fold(self.peaks[tensor], Ord::max);
         }
         self.extras.extend(sums.iter().skip(self.terms.tensor_values().saturating_sub(self.seen)));
@@ -67,13 +67,14 @@ impl Survey {
         if *seen != terms.values {
             refuse!("the round has {seen} sums, but its layout has {} values", terms.values);
         }
-        let (mut summary, mut digits) = (Summary::default(), &self.extras[..]);
+        let mut summary = Summary::default();
+        let mut digits = &self.extras[..];
         // Noise hides what the ranges did, as it is meant to.
         if *total_weight == 0 || terms.noise {
             return Ok(summary);
         }
         let mut counts = vec![None; terms.parts.len()];
-        for (extra, len) in &terms.extras {
+        for ExtraDigits { extra, digits: len } in &terms.extras {
             let sums = digits.split_off(..*len).unwrap_or_default().iter().enumerate();
             let sum = sums.map(|(index, &sum)| terms.encoding.digit_sum(sum, index));
             let mean = sum.fold(0, i128::saturating_add) as f64 / *total_weight as f64;
@@ -97,27 +98,30 @@ impl Survey {
 
     /// `counts` has the mean count of clipped values, for the tensors that have one.
     fn judge_ranges(&self, counts: &[Option<f64>], summary: &mut Summary) {
-        let (terms, weight) = (&self.terms, self.total_weight as f64);
+        let terms = &self.terms;
+        let weight = self.total_weight as f64;
         // Under CKKS the unit is just over twice the noise.
         let noise = (terms.encoding.unit() / 2) as f64;
-        let (full, rounding) =
-            (terms.encoding.limit() as f64 * weight - noise, weight / 2.0 + noise);
+        let full = terms.encoding.limit() as f64 * weight - noise;
+        let rounding = weight / 2.0 + noise;
         let bits = terms.integer_bits();
         let capped = (terms.encoding.unit() << (bits - 1)) as f64 * weight - noise;
         let what = if terms.deltas { "change" } else { "value" };
-        let (mut beyond, mut below) = (Vec::new(), Vec::new());
+        let mut beyond = Vec::new();
+        let mut below = Vec::new();
         for (((info, part), &peak), count) in terms.tensors().zip(&self.peaks).zip(counts) {
-            let (peak, step) = (peak as f64, part.encoding.step());
-            let (clip, about) = (number(part.encoding.clip()), about(info));
+            let peak = peak as f64;
+            let step = part.encoding.step();
+            let clip = number(part.encoding.clip());
+            let about = about(info);
             match *count {
                 _ if info.values() == 0 => {}
                 // A client that clamps sends just this, which no other can but as its least value.
-                _ if !info.dtype.is_float() => beyond.extend((peak >= capped).then(|| {
-                    format!(
-                        "{about}the result reaches the limit of {bits} bits, so integers were probably \
-                         clamped; more --bits keep them"
-                    )
-                })),
+                _ if !info.dtype.is_float() && peak >= capped => beyond.push(format!(
+                    "{about}the result reaches the limit of {bits} bits, so integers were probably \
+                     clamped; more --bits keep them"
+                )),
+                _ if !info.dtype.is_float() => {}
                 Some(count) if count > 0.0 => {
                     summary.clipped.insert(info.name.clone(), count);
                     beyond.push(format!("{about}clients had {what}s clipped to ±{clip}; {}", widen(info, None)));

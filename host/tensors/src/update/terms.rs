@@ -21,6 +21,22 @@ pub(super) struct Part {
     pub encoding: Encoding,
 }
 
+/// A number after the tensors, and how many values hold its digits.
+#[derive(Clone, Debug)]
+pub(super) struct ExtraDigits {
+    pub extra: Extra<usize>,
+    pub digits: usize,
+}
+
+/// The part of a run of values that lies in one tensor.
+pub(super) struct Overlap {
+    pub tensor: usize,
+    /// Its indices within the tensor.
+    pub in_tensor: Range<usize>,
+    /// Its indices within the run.
+    pub in_run: Range<usize>,
+}
+
 /// A round's description, encoding and clauses, checked against each other.
 #[derive(Clone, Debug)]
 pub struct Terms {
@@ -30,8 +46,8 @@ pub struct Terms {
     pub(super) noise: bool,
     config: Config,
     pub(super) parts: Vec<Part>,
-    /// The numbers after the tensors, each with how many digits it has.
-    pub(super) extras: Vec<(Extra<usize>, usize)>,
+    /// The numbers after the tensors.
+    pub(super) extras: Vec<ExtraDigits>,
     pub(super) values: usize,
 }
 
@@ -43,11 +59,13 @@ impl Terms {
         values: usize,
         clauses: &Clauses,
     ) -> Result<Self, Problem> {
-        let (deltas, noise) = (clauses.deltas, clauses.noise);
+        let deltas = clauses.deltas;
+        let noise = clauses.noise;
         if noise && !(deltas && clauses.clips.is_empty() && clauses.extras.is_empty()) {
             refuse!("noise covers differences from a model, and nothing else; ask the operator");
         }
-        let (tensors, mut end) = (description.layout.tensors(), 0);
+        let tensors = description.layout.tensors();
+        let mut end = 0;
         let mut place = |info: &TensorInfo| {
             end += info.values();
             Part { values: end - info.values()..end, encoding }
@@ -83,7 +101,7 @@ impl Terms {
                 );
             }
             end = digits.end;
-            extras.push((extra, digits.len()));
+            extras.push(ExtraDigits { extra, digits: digits.len() });
         }
         if end != values {
             refuse!("its tensors are not the round's, of {values} values; ask the operator");
@@ -126,7 +144,7 @@ impl Terms {
 
     /// The names of the metrics that each client owes.
     pub fn metrics(&self) -> impl Iterator<Item = &str> {
-        self.extras.iter().filter_map(|(extra, _)| match extra {
+        self.extras.iter().filter_map(|number| match &number.extra {
             Extra::Metric(name) => Some(name.as_str()),
             Extra::Clipped(_) => None,
         })
@@ -196,20 +214,20 @@ impl Terms {
         self.parts.last().map_or(0, |part| part.values.end)
     }
 
-    /// Cuts `len` values from `start` on at the tensors' ends. Each piece is a tensor, the indices
-    /// within it, and those among the `len`. Values after the tensors are in no piece.
+    /// Cuts `len` values from `start` on at the tensors' ends, and leaves out those after the tensors.
     #[inline]
-    pub(super) fn pieces(
-        &self,
-        start: usize,
-        len: usize,
-    ) -> impl Iterator<Item = (usize, Range<usize>, Range<usize>)> {
+    pub(super) fn overlaps(&self, start: usize, len: usize) -> impl Iterator<Item = Overlap> {
         let first = self.parts.partition_point(|part| part.values.end <= start);
         let parts = self.parts.iter().enumerate().skip(first);
         parts.take_while(move |(_, part)| part.values.start < start + len).map(
             move |(tensor, part)| {
-                let (from, to) = (part.values.start.max(start), part.values.end.min(start + len));
-                (tensor, from - part.values.start..to - part.values.start, from - start..to - start)
+                let from = part.values.start.max(start);
+                let to = part.values.end.min(start + len);
+                Overlap {
+                    tensor,
+                    in_tensor: from - part.values.start..to - part.values.start,
+                    in_run: from - start..to - start,
+                }
             },
         )
     }
