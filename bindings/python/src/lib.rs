@@ -4,16 +4,18 @@
 //! |---|---|
 //! | `errors`, `keywords`, `tensors`, `waiting`, `floors` | what crosses the border, and how to wait for it |
 //! | `simulation`, `server`, `operator`, `training`, `client`, `trustee` | the commands of `ringsum`, as calls |
-//! | `relay` | a round whose parcels Flower carries |
+//! | `relay`, `exchange`, `repeats` | a round whose parcels Flower carries: the server's end, and a node's |
 //!
 //! `ringsum/_native.pyi` has the signatures.
 
 mod client;
 mod errors;
+mod exchange;
 mod floors;
 mod keywords;
 mod operator;
 mod relay;
+mod repeats;
 mod server;
 mod simulation;
 mod tensors;
@@ -27,9 +29,10 @@ mod _native {
     use crate::{
         client::Client,
         errors::RoundError,
+        exchange::Exchange,
         floors::Floors,
         operator::Operator,
-        relay::{Exchange, Relay, farewell, min_roster},
+        relay::{Relay, farewell, min_roster},
         server::Server,
         simulation::{plan, simulate},
         tensors::Tensors,
@@ -43,6 +46,6 @@ mod _native {
 
 /// Python aligns its objects to 16 bytes, and vector code asks for more: keep such state in a box.
 const _: () = assert!(
-    align_of::<(client::Client, relay::Exchange, relay::Relay, server::Server, trustee::Trustee)>()
-        <= 16
+    align_of::<(client::Client, exchange::Exchange, relay::Relay, server::Server, trustee::Trustee)>(
+    ) <= 16
 );

@@ -1,9 +1,13 @@
 """Flower apps on a grid in this process, each against the same app in clear."""
 
 import io
+import itertools
 import json
+import multiprocessing
 import struct
+from concurrent.futures import ProcessPoolExecutor
 
+import cloudpickle
 import numpy as np
 import pytest
 import ringsum
@@ -12,11 +16,12 @@ from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
 from flwr.clientapp.mod import fixedclipping_mod
 from flwr.common import ndarrays_to_parameters
-from flwr.common.serde import message_to_proto
+from flwr.common.serde import message_from_proto, message_to_proto
 from flwr.server import strategy as legacy
 from flwr.serverapp import strategy as strategies
 from flwr.serverapp.strategy import FedAvg
-from local_grid import FIRST_NODE, LocalGrid
+from flwr.supercore.task_identity import TaskIdentity
+from local_grid import FIRST_NODE, RUN, LocalGrid
 from ringsum.flower import RingsumMod, RingsumStrategy, RingsumWorkflow, ringsum_mod
 
 NODES = 7
@@ -383,6 +388,78 @@ def test_nodes_that_are_not_sampled_again_erase_their_round():
 def test_a_run_with_too_few_nodes_raises_and_names_the_option(strategy, said):
     with pytest.raises(ringsum.RoundError, match=said):
         run(LocalGrid(client_app([ringsum_mod]), 2), 3, FedAvg(**strategy))
+
+
+def test_a_missing_mod_is_named_when_the_app_fails_on_the_parcel():
+    with pytest.raises(ringsum.RoundError, match="check that ringsum_mod is the first"):
+        run(LocalGrid(client_app([]), 3))
+
+
+@pytest.mark.parametrize(
+    ("metrics", "server_says", "node_says"),
+    [
+        ({"num-examples": 250_000}, "max_weight=100000", "its weight is 250000"),
+        ({"loss": float("inf")}, "a metric that is not finite", "'loss' is inf"),
+        ({"by-class": [0.0] * 100}, "101 metrics; raise max_metrics", "101 metrics"),
+    ],
+)
+def test_the_server_names_the_option_and_only_the_node_the_value(
+    metrics, server_says, node_says, caplog
+):
+    def change(node, content):
+        if node == 2:
+            content["metrics"].update(metrics)
+
+    run(LocalGrid(client_app([ringsum_mod], change), NODES))
+    (lost,) = [r.message for r in caplog.records if "was lost" in r.message]
+    assert server_says in lost and "250000" not in lost
+    assert node_says in caplog.text
+
+
+def test_a_metric_at_its_limit_is_named_on_both_sides(caplog):
+    def change(node, content):
+        content["metrics"].update({"by-class": [0.0, 5e6]})
+
+    run(LocalGrid(client_app([ringsum_mod], change), NODES))
+    assert "the metric 'by-class[1]' is clipped" in caplog.text
+    assert "the metric 'by-class[1]' is at its limit" in caplog.text
+
+
+def test_a_pickled_app_does_whole_rounds_in_other_processes():
+    app = client_app([RingsumMod(min_roster=4, no_repeats=True)])
+    cloudpickle.loads(cloudpickle.dumps(ringsum_mod))
+    pickled, spawn = cloudpickle.dumps(app), multiprocessing.get_context("spawn")
+    with (
+        ProcessPoolExecutor(1, spawn) as one,
+        ProcessPoolExecutor(1, spawn) as other,
+    ):
+        # As in Flower's simulation engine, a node's messages go to any worker.
+        workers = itertools.cycle([one, other])
+
+        def elsewhere(message, context):
+            sent = message_to_proto(message)
+            reply = next(workers).submit(answer_pickled, pickled, sent, context)
+            return message_from_proto(reply.result())
+
+        result = run(LocalGrid(elsewhere, NODES), strategy=FedAvg(), min_roster=4)
+    assert_mean_of(result, range(NODES))
+    assert list(result.evaluate_metrics_clientapp) == [1]
+
+
+def answer_pickled(app, message, context):
+    TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = RUN, 1, 1
+    return message_to_proto(
+        cloudpickle.loads(app)(message_from_proto(message), context)
+    )
+
+
+def test_a_damaged_record_of_updates_stops_only_a_node_with_no_repeats(state, caplog):
+    state.mkdir()
+    (state / f"{FIRST_NODE}.sent").write_bytes(b"damaged")
+    result = run(LocalGrid(client_app([RingsumMod(no_repeats=True)]), NODES))
+    assert_mean_of(result, range(1, NODES))
+    assert "is damaged" in caplog.text
+    assert_mean_of(run(LocalGrid(client_app([ringsum_mod]), NODES)), range(NODES))
 
 
 def test_a_missing_mod_is_named():

@@ -110,3 +110,14 @@ def test_a_round_without_labels_is_warned_of(fleet, recwarn):  # noqa: F811
     fleet.server.round(values=4)
     assert all(client.result() for client in clients)
     assert "averaged by position" in str(recwarn.pop(RingsumWarning).message)
+
+
+def test_a_server_that_reorders_the_labels_gets_no_update_twice(fleet, recwarn):  # noqa: F811
+    def step(index, round):
+        return round.submit(frame(index if index == 0 else 10 * round.number + index))
+
+    clients = fleet.start_all(step, 2, no_repeats=True)
+    rosters = [fleet.server.round(like=frame(seed)).roster for seed in (8, 9)]
+    assert rosters == [list("abcd"), list("bcd")]
+    assert clients[0].result()[1] is None
+    assert "was sent in round 1" in str(recwarn.pop(RingsumWarning).message)

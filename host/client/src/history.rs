@@ -24,7 +24,7 @@ type Digest = [u8; 16];
 
 /// What an update is known by.
 #[derive(Clone, Copy)]
-pub(crate) struct Fingerprint {
+pub struct Fingerprint {
     /// Of its values in their [canonical form](Tensors::write_canonical), on which the server has no say.
     canonical: Digest,
     /// Of its bytes as they lie. Earlier releases recorded this one, so it is looked for too.
@@ -38,19 +38,27 @@ fn truncated(hash: blake3::Hash) -> Digest {
 /// A round's number, and the start of its announcement's hash. An aggregator that cheats can use a
 /// number twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Round(u64, [u8; 16]);
+pub struct RoundId(u64, [u8; 16]);
 
-impl From<&Announcement> for Round {
+impl RoundId {
+    /// A round that `context` tells from any other with its number.
+    pub fn new(number: u64, context: [u8; 16]) -> Self {
+        Self(number, context)
+    }
+}
+
+impl From<&Announcement> for RoundId {
     fn from(round: &Announcement) -> Self {
         Self(round.round(), std::array::from_fn(|i| round.context().0[i]))
     }
 }
 
-pub(crate) struct History {
+/// The record of a client's last uploads.
+pub struct History {
     path: PathBuf,
     key: Zeroizing<[u8; 32]>,
     /// Oldest first.
-    sent: Vec<(Round, Digest)>,
+    sent: Vec<(RoundId, Digest)>,
 }
 
 impl History {
@@ -60,6 +68,7 @@ impl History {
         Self { path, key, sent: Vec::new() }
     }
 
+    /// Reads the file, if there is one.
     pub fn load(&mut self) -> anyhow::Result<()> {
         let path = &self.path;
         let bytes = match fs::read(path) {
@@ -73,7 +82,7 @@ impl History {
         let parse = |record: &[u8]| {
             let (number, rest) = record.split_first_chunk()?;
             let (context, digest) = rest.split_first_chunk()?;
-            Some((Round(u64::from_le_bytes(*number), *context), digest.try_into().ok()?))
+            Some((RoundId(u64::from_le_bytes(*number), *context), digest.try_into().ok()?))
         };
         self.sent = records.chunks(40).filter_map(parse).collect();
         Ok(())
@@ -83,6 +92,7 @@ impl History {
         truncated(blake3::keyed_hash(&self.key, bytes))
     }
 
+    /// What this history knows an update by.
     pub fn fingerprint(&self, update: &Tensors) -> Fingerprint {
         let mut hasher = blake3::Hasher::new_keyed(&self.key);
         update.write_canonical(&mut hasher).expect("a hasher takes any bytes");
@@ -90,19 +100,19 @@ impl History {
     }
 
     /// Whether an update was sent in this round.
-    pub fn has(&self, round: Round) -> bool {
+    pub fn has(&self, round: RoundId) -> bool {
         self.sent.last().is_some_and(|sent| sent.0 == round)
     }
 
     /// The last round in which this update was sent, unless it has been sent in `round` already.
-    pub fn repeated(&self, round: Round, update: Fingerprint) -> Option<u64> {
+    pub fn repeated(&self, round: RoundId, update: Fingerprint) -> Option<u64> {
         let is_same = |digest: &Digest| [update.canonical, update.raw].contains(digest);
         let &(last, _) = self.sent.iter().rfind(|(_, digest)| is_same(digest))?;
         (last != round).then_some(last.0)
     }
 
     /// Notes an update on disk, before any of it leaves.
-    pub fn record(&mut self, round: Round, update: Fingerprint) -> anyhow::Result<()> {
+    pub fn record(&mut self, round: RoundId, update: Fingerprint) -> anyhow::Result<()> {
         let digest = update.canonical;
         if self.sent.last() == Some(&(round, digest)) {
             return Ok(());
@@ -111,7 +121,7 @@ impl History {
         sent.push((round, digest));
         sent.drain(..sent.len().saturating_sub(KEPT));
         let mut bytes = HEAD.to_vec();
-        for (Round(number, context), digest) in &sent {
+        for (RoundId(number, context), digest) in &sent {
             bytes.extend(number.to_le_bytes().iter().chain(context).chain(digest));
         }
         bytes.extend(self.digest(&bytes));
@@ -133,8 +143,8 @@ mod tests {
         let narrow = Tensors::from_f32(&[1.0]).unwrap();
         let update = narrow.cast(&narrow.layout().retyped(&[Dtype::F64])).unwrap();
         let mut history = History::new(PathBuf::new(), b"secret");
-        history.sent.push((Round(1, [0; 16]), history.digest(update.data())));
-        assert_eq!(history.repeated(Round(2, [0; 16]), history.fingerprint(&update)), Some(1));
+        history.sent.push((RoundId(1, [0; 16]), history.digest(update.data())));
+        assert_eq!(history.repeated(RoundId(2, [0; 16]), history.fingerprint(&update)), Some(1));
     }
 
     #[test]
@@ -148,7 +158,7 @@ mod tests {
         let mut history = open().unwrap();
         let [a, b, c] =
             [1.0, 2.0, 3.0].map(|x| history.fingerprint(&Tensors::from_f32(&[x]).unwrap()));
-        let round = |number| Round(number, [0; 16]);
+        let round = |number| RoundId(number, [0; 16]);
         history.record(round(1), a).and(history.record(round(2), b)).unwrap();
 
         let history = open().unwrap();

@@ -29,6 +29,7 @@ mod worker;
 
 pub use driver::{Ending, Error, Event, HostClient, HostOptions, settings, workspace};
 pub use files::{Files, Recipe};
+pub use history::{Fingerprint, History, RoundId};
 pub use link::{LinkError, Traffic};
 pub use supplier::{Guards, Supplier, Warn};
 pub use turn::Turn;

@@ -4,7 +4,7 @@ import copy
 import json
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,16 @@ logger = logging.getLogger("flwr")
 _App = Callable[[Message, Context], Message]
 #: The bytes of each float that has a wider one.
 _NARROW_FLOATS = {"f16": 2, "bf16": 2, "f32": 4}
+#: The note of a reply without an upload. Such a node has no say in the outline.
+_NO_NOTE = {"outline": ""}
+
+
+class _TooManyMetrics(ValueError):
+    def __init__(self, count: int) -> None:
+        super().__init__(
+            f"the reply has {count} metrics; raise max_metrics on the server"
+        )
+        self.count = count
 
 
 class RingsumMod:
@@ -28,6 +38,8 @@ class RingsumMod:
             setting `ringsum-state`, or else `ringsum` in Flower's home.
         private_evaluation: Whether to refuse evaluation in clear, as training always is.
         private_parameters: Whether to refuse the legacy API's `get_parameters`.
+        no_repeats: Whether to leave a round for which the app returns arrays that this node has
+            sent before. If not, that gives a warning.
         **floors: What a round must promise, as for `ringsum.Client`.
     """
 
@@ -37,9 +49,11 @@ class RingsumMod:
         *,
         private_evaluation: bool = True,
         private_parameters: bool = True,
+        no_repeats: bool = False,
         **floors: Any,
     ) -> None:
         self._state_dir = state_dir
+        self._no_repeats = no_repeats
         way_out = "use RingsumStrategy or RingsumWorkflow on the server"
         #: The messages that are not answered in clear, and what to do about that.
         self._guarded = {MessageType.TRAIN: way_out}
@@ -47,7 +61,9 @@ class RingsumMod:
             self._guarded[MessageType.EVALUATE] = way_out
         if private_parameters:
             self._guarded["get_parameters"] = "give the strategy initial_parameters"
-        self._floors = _native.Floors(_options.encode(floors))
+        # They are kept as text, since Flower's simulation engine pickles the mod.
+        self._floors = _options.encode(floors)
+        _native.Floors(self._floors)
 
     def __call__(self, message: Message, context: Context, call_next: _App) -> Message:
         """Answer one exchange of a round, or pass on a message that is none of ours."""
@@ -61,81 +77,102 @@ class RingsumMod:
 
         asked = _records.disclose(message.content)
         exchange = _native.Exchange(
-            self._state_file(context), asked.parcel, self._floors
+            self._directory(context),
+            context.run_id,
+            context.node_id,
+            asked.parcel,
+            _native.Floors(self._floors),
+            self._no_repeats,
         )
-        note = None
+        note = _NO_NOTE
         try:
             if exchange.play():
-                try:
-                    own = copy.copy(message)
-                    own.content = RecordDict(dict(asked.content))
-                    note = _upload(exchange, asked, call_next(own, context))
-                except (Exception, SystemExit):
-                    # Its words may hold the node's data, so they stay on the node.
-                    logger.exception("Ringsum: this node has no update for the round")
-                if note is None:
-                    # Outside the handler, or an error here would carry those words with it.
-                    exchange.withdraw()
+                own = copy.copy(message)
+                own.content = RecordDict(dict(asked.content))
+                note = _answer(exchange, asked, lambda: call_next(own, context))
         finally:
             parcel, left = exchange.finish()
         if left:
             logger.warning("Ringsum: this node left the round: %s", left)
-        # A node that has left has no say in the outline.
-        if left or note is None:
-            note = {"outline": ""}
         return Message(_records.enclose(RecordDict(), parcel, note), reply_to=message)
 
-    def _state_file(self, context: Context) -> Path:
+    def _directory(self, context: Context) -> Path:
         """`Context.state` is saved only after the reply has left, which is too late."""
         home = Path(os.environ.get("FLWR_HOME") or "~/.flwr")
         default = str(context.node_config.get("ringsum-state", home / "ringsum"))
-        directory = Path(self._state_dir or default).expanduser()
-        return directory / f"{context.run_id}-{context.node_id}.state"
+        return Path(self._state_dir or default).expanduser()
+
+
+def _answer(
+    exchange: _native.Exchange, asked: _records.Disclosed, app: Callable[[], Message]
+) -> dict[str, str]:
+    """Run the app, and upload its reply or leave the round. Return what is said in clear."""
+    note = _NO_NOTE
+    try:
+        return _upload(exchange, asked, app())
+    except (Exception, SystemExit) as error:
+        # Its words may hold the node's data, so they stay on the node.
+        logger.exception("Ringsum: this node has no update for the round")
+        if isinstance(error, _TooManyMetrics):
+            # The outline of a reply that fits tells as much.
+            note = _NO_NOTE | {"numbers": str(error.count)}
+    # Outside the handler, or an error here would carry those words with it.
+    exchange.withdraw()
+    return note
 
 
 def _upload(
     exchange: _native.Exchange, asked: _records.Disclosed, reply: Message
 ) -> dict[str, str]:
-    """Encrypt an app's reply, and return the note that goes with it in clear."""
     if reply.has_error():
         raise RuntimeError(f"the app failed: {reply.error.reason}")
     has_arrays = asked.note["averages"] == "arrays"
     parts = _records.take_apart(reply.content, asked.note["weighted-by"], has_arrays)
     terms = json.loads(exchange.terms())
     if len(parts.numbers) > len(terms["metrics"]):
-        raise ValueError(
-            f"the reply has {len(parts.numbers)} metrics, and the round has room for "
-            f"{len(terms['metrics'])}; raise max_metrics on the server"
-        )
-    # A strategy's arithmetic turns counters into floats, and an app may hand them back so.
-    dtypes = {tensor["name"]: tensor["dtype"] for tensor in terms["layout"]["tensors"]}
-    integers = {name for name, dtype in dtypes.items() if "f" not in dtype}
-    counters = {
-        name: np.dtype(np.int64)
-        for record in asked.content.array_records.values()
-        for name in integers & record.keys() & parts.arrays.keys()
-        if record[name].numpy().dtype.kind == "f"
-        and np.all(abs(parts.arrays[name]) < 2.0**63)
-    }
-    update = _arrays.pack(_records.with_integers(parts.arrays, counters), "the reply")
+        raise _TooManyMetrics(len(parts.numbers))
     metrics = dict.fromkeys(terms["metrics"], 0.0)
     metrics.update(zip(terms["metrics"], parts.numbers, strict=False))
-    warnings = exchange.upload(update, parts.weight, metrics)
+    dtypes = {tensor["name"]: tensor["dtype"] for tensor in terms["layout"]["tensors"]}
+    arrays = _with_counters(parts.arrays, asked.content, dtypes)
+    try:
+        warnings = exchange.upload(
+            _arrays.pack(arrays, "the reply"), parts.weight, metrics
+        )
+    except ValueError as error:
+        raise ValueError(_records.name_metrics(str(error), parts.outline)) from None
     if parts.withheld:
         withheld = ", ".join(parts.withheld)
         warnings.append(f"{withheld} cannot be averaged, and stays on this node")
     for warning in warnings:
-        logger.warning("Ringsum: %s", warning)
+        logger.warning("Ringsum: %s", _records.name_metrics(warning, parts.outline))
+    if not exchange.has_uploaded():
+        return _NO_NOTE
     note = {"outline": parts.outline}
     # In clear a mean has the replies' types. In the model's it could round every change away.
     wider = {
         name: f"f{8 * array.itemsize}"
-        for name, array in parts.arrays.items()
+        for name, array in arrays.items()
         if array.itemsize > _NARROW_FLOATS.get(dtypes.get(name, ""), array.itemsize)
     }
     if wider:
         note["wider"] = json.dumps(wider)
     return note
+
+
+def _with_counters(
+    arrays: _records.Arrays, asked: RecordDict, dtypes: Mapping[str, str]
+) -> _records.Arrays:
+    """A strategy's arithmetic turns counters into floats, and an app may hand them back so."""
+    integers = {name for name, dtype in dtypes.items() if "f" not in dtype}
+    counters = {
+        name: np.dtype(np.int64)
+        for record in asked.array_records.values()
+        for name in integers & record.keys() & arrays.keys()
+        if record[name].numpy().dtype.kind == "f"
+        and np.all(abs(arrays[name]) < 2.0**63)
+    }
+    return _records.with_integers(arrays, counters)
 
 
 #: The mod with the default settings.

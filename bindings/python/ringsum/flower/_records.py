@@ -6,6 +6,7 @@ value. From it and the means, the server puts a reply together again.
 """
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -118,6 +119,23 @@ def take_apart(content: RecordDict, weighted_by: str, has_arrays: bool) -> Parts
         raise ValueError(f"the reply needs one {weighted_by!r}, a whole number from 0")
     arrays = arrays_in(content, "the reply") if has_arrays else NO_ARRAYS
     return Parts(json.dumps(outline), arrays, int(weights[0]), numbers, withheld)
+
+
+def name_metrics(text: str, outline: str) -> str:
+    """Put the app's names for its metrics into a message of the core, which numbers them."""
+    names = []
+    for _, _, fields in json.loads(outline):
+        for key, holds in fields:
+            if holds == "number":
+                names.append(key)
+            elif holds != "weight":
+                names += [f"{key}[{index}]" for index in range(holds)]
+
+    def name(slot: re.Match[str]) -> str:
+        index = int(slot[1])
+        return f"metric {names[index]!r}" if index < len(names) else slot[0]
+
+    return re.sub(r'metric "(\d+)"', name, text)
 
 
 def put_together(

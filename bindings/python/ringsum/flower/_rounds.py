@@ -44,6 +44,7 @@ _SAMPLE_OPTIONS = {
     MessageType.EVALUATE: "min_evaluate_nodes (min_evaluate_clients in the legacy API)",
 }
 
+_MOD_DOUBT = "; check that ringsum_mod is the first mod of its ClientApp"
 _NO_RERUN = (
     "Its sum may have been open to the server, and a second sum of the same updates less one "
     "would give that one away. If nodes never train the same update twice, set "
@@ -78,6 +79,8 @@ class _Heard:
         # A metric that only this node has would show in the sum by itself.
         if (outline := note.get("outline", "")) not in ("", self.outline):
             raise ValueError(f"its reply has {outline}, and most have {self.outline}")
+        if (count := note.get("numbers", "")).isdecimal():
+            self.errors[node] = f"its reply has {count} metrics; raise max_metrics"
         if "wider" in note:
             wider = json.loads(note["wider"])
             if not isinstance(wider, dict) or not all(
@@ -187,7 +190,7 @@ class Rounds:
         self._succeeded.add(purpose)
         report = json.loads(text)
         for warning in report["warnings"]:
-            logger.warning("Ringsum: %s", warning)
+            logger.warning("Ringsum: %s", _records.name_metrics(warning, heard.outline))
         mean = _arrays.unpack(tensors, _arrays.Form(dict))
         arrays = {name: Array(array) for name, array in mean.items()}
         numbers = [report["metrics"][slot] for slot in self._slots]
@@ -252,6 +255,8 @@ class Rounds:
         self._holding |= {node: (relay.number, ask) for node, ask in asks.items()}
         while owing := set(relay.owing()):
             is_upload = relay.phase == "upload"
+            # With the mod, nothing of the app's own runs before the upload.
+            doubt = _MOD_DOUBT if relay.phase == "join" else ""
             messages = list(farewells)
             farewells.clear()
             for node in sorted(owing):
@@ -264,7 +269,7 @@ class Rounds:
                 if node not in owing:
                     continue
                 elif reply.has_error():
-                    heard.errors[node] = f"Flower reports: {reply.error.reason}"
+                    heard.errors[node] = f"Flower reports: {reply.error.reason}{doubt}"
                 elif _records.PARCEL not in reply.content:
                     heard.errors[node] = "its ClientApp has no ringsum_mod"
                 else:
