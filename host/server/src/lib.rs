@@ -18,7 +18,11 @@
 //! This crate serves the `ringsum` command, and is not a stable interface.
 #![cfg_attr(
     not(feature = "cluster"),
-    allow(dead_code, reason = "the lower layers serve `cluster` too; a build with it checks them")
+    allow(
+        dead_code,
+        unused_imports,
+        reason = "some of what the lower layers offer is for `cluster`"
+    )
 )]
 
 mod access;

@@ -82,7 +82,8 @@ mod tests {
         let socket = TcpSocket::new_v4().unwrap();
         socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
         let full = socket.listen(1).unwrap();
-        let (dead, mut queued) = (full.local_addr().unwrap(), Vec::new());
+        let dead = full.local_addr().unwrap();
+        let mut queued = Vec::new();
         while let Ok(stream) = timeout(STAGGER, TcpStream::connect(dead)).await {
             queued.push(stream.unwrap());
         }

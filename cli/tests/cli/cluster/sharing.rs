@@ -1,5 +1,5 @@
 //! How three nodes share a trustee round, and what each device costs the database. It counts, and does
-//! not time. `RINGSUM_DEVICES=3000`, with `--nocapture`, gives the figures of `docs/cluster.md`.
+//! not time. `RINGSUM_DEVICES=3000`, with `--nocapture`, gives the figures of `docs/performance.md`.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{env, fs, thread};
