@@ -13,17 +13,15 @@ const PACKAGES: [&str; 2] = ["--package=ringsum", "--package=ringsum-server"];
 
 /// The services, installed. Each test starts its own, on loopback.
 pub struct Services {
-    moto: PathBuf,
+    /// The S3 server's program.
+    pub moto: PathBuf,
 }
 
 impl Services {
     pub fn set_up() -> Result<Self> {
         let answers = |program, flag| output(Command::new(program).arg(flag)).is_ok();
-        let versions = Path::new("/usr/lib/postgresql").read_dir().into_iter().flatten().flatten();
-        let has_postgres =
-            versions.into_iter().any(|version| version.path().join("bin/initdb").exists());
         let packages = [
-            ("postgresql", has_postgres || answers("initdb", "--version")),
+            ("postgresql", setup::works(&mut postgres_tool("initdb"))),
             ("haproxy", answers("/usr/sbin/haproxy", "-v") || answers("haproxy", "-v")),
             ("openssl", answers("openssl", "version")),
         ];
@@ -68,4 +66,11 @@ impl Services {
         let chosen = if args.is_empty() { &["cluster::"] } else { args };
         run(self.cargo_test().args(["--tests", "--"]).args(chosen))
     }
+}
+
+/// One of PostgreSQL's programs. Debian keeps them off the path.
+pub fn postgres_tool(name: &str) -> Command {
+    let versions = Path::new("/usr/lib/postgresql").read_dir().into_iter().flatten().flatten();
+    let tools = versions.map(|version| version.path().join("bin").join(name));
+    Command::new(tools.filter(|tool| tool.exists()).max().unwrap_or_else(|| name.into()))
 }

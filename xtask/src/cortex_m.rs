@@ -23,8 +23,9 @@ pub struct Image {
     pub machine: Option<&'static str>,
     /// Its Rust target.
     pub target: &'static str,
+    /// Its binary in Cargo.
+    pub binary: &'static str,
     package: &'static str,
-    binary: &'static str,
     features: &'static str,
     profile: &'static str,
 }
@@ -95,6 +96,11 @@ impl Image {
     };
     /// The probe on QEMU's micro:bit.
     pub const PROBE_M0: Self = Self { name: "probe-m0", binary: "probe", ..Self::COUNTER_M0 };
+
+    /// Where Cargo leaves it, in this target directory.
+    pub fn built_in(self, target_dir: &Path) -> PathBuf {
+        target_dir.join(self.target).join(self.profile).join(self.binary)
+    }
 }
 
 /// A Rust that can build for Cortex-M.
@@ -134,10 +140,11 @@ impl Toolchain {
         let lock = fs::File::create(directory().join("images.lock"))?;
         lock.lock()?;
         let built = if image == Image::MPS2_C {
-            self.build_c(image)?
+            let example = root().join("bindings/c/example");
+            self.build_c(&example, &directory().join("c"), &c_library_directory())?
         } else {
             run(self.on_image("build", image).args(["--bin", image.binary]))?;
-            directory().join(image.target).join(image.profile).join(image.binary)
+            image.built_in(&directory())
         };
         let elf = directory().join(image.name).with_extension("elf");
         // A copy in place would cut the file short under a QEMU that is loading it.
@@ -146,10 +153,14 @@ impl Toolchain {
         Ok(elf)
     }
 
-    /// Builds the example in C as a user would, with CMake.
-    fn build_c(&self, image: Image) -> Result<PathBuf> {
+    /// Builds the example in C as a user would, with CMake in `build`. Cargo leaves the library in
+    /// `library`.
+    pub fn build_c(&self, example: &Path, build: &Path, library: &Path) -> Result<PathBuf> {
         setup::c_tools()?;
-        let (cargo, build) = (self.cargo("build", image.target), directory().join("c"));
+        let image = Image::MPS2_C;
+        let mut cargo = self.cargo("build", image.target);
+        // The releases' libraries share their dependencies with today's.
+        cargo.env("CARGO_BUILD_BUILD_DIR", c_library_directory());
         let cmake = || {
             let mut cmake = Command::new("cmake");
             for (name, value) in cargo.get_envs() {
@@ -163,12 +174,13 @@ impl Toolchain {
             cmake
         };
         let mut configure = cmake();
-        configure.arg("-S").arg(root().join("bindings/c/example")).arg("-B").arg(&build);
+        configure.arg("-S").arg(example).arg("-B").arg(build);
+        configure.arg(format!("-DRINGSUM_CARGO_DIR={}", library.display()));
         if Path::new(cargo.get_program()).is_absolute() {
             configure.arg(format!("-DRINGSUM_CARGO={}", cargo.get_program().display()));
         }
         run(configure.arg("--log-level=WARNING"))?;
-        run(cmake().arg("--build").arg(&build))?;
+        run(cmake().arg("--build").arg(build))?;
         Ok(build.join(image.name).with_extension("elf"))
     }
 
@@ -235,8 +247,14 @@ impl Toolchain {
     }
 }
 
-fn directory() -> PathBuf {
+/// Cargo's target directory for the firmware.
+pub fn directory() -> PathBuf {
     target_dir().join("firmware")
+}
+
+/// Cargo's target directory for the library for C.
+pub fn c_library_directory() -> PathBuf {
+    directory().join("c/ringsum/cargo")
 }
 
 fn has_library(target: &str) -> bool {

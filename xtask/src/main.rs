@@ -6,6 +6,8 @@ mod cluster;
 mod compat;
 mod python;
 
+use std::fs;
+use std::path::Path;
 use std::process::{Command, ExitCode};
 
 use anyhow::{Result, bail};
@@ -17,7 +19,7 @@ Usage: cargo xtask TASK
 
   demo                 average the sample updates, then train on emulated devices
   test                 check format, lints and documentation, and run every test
-  compat               try today's programs against each release, both ways
+  compat [ARG...]      try today's programs against each release; --list shows what to choose
   cluster [ARG...]     only the tests of several nodes; the arguments choose among them
   python [ARG...]      only the Python package's part of `test`; the arguments are pytest's
   python --bench       time Flower rounds under Ringsum and under SecAgg+
@@ -34,7 +36,7 @@ fn main() -> ExitCode {
 fn task(args: &[&str]) -> Result<()> {
     match *args {
         ["test"] => check::all(),
-        ["compat"] => compat::all(),
+        ["compat", ..] => compat::task(&args[1..]),
         ["cluster", ..] => cluster::Services::set_up()?.test(&args[1..]),
         ["python", ..] => python::task(&args[1..]),
         ["count"] => {
@@ -67,4 +69,12 @@ fn rig(args: &[&str]) -> Result<()> {
 fn build_programs() -> Result<()> {
     let programs = ["--bin=ringsum", "--bin=rig", "--bin=cheater"];
     run(cargo().args(["build", "--locked", "--workspace"]).args(programs))
+}
+
+/// Makes a directory anew, with nothing in it.
+fn empty_directory(path: &Path) -> Result<()> {
+    if path.exists() {
+        fs::remove_dir_all(path)?;
+    }
+    Ok(fs::create_dir_all(path)?)
 }

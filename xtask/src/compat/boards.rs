@@ -1,84 +1,236 @@
-//! Rounds of two emulated boards, each on a `ringsum bridge`, and two hosts.
+//! Rounds of emulated boards, each on a `ringsum bridge`, and hosts.
+//!
+//! Training is deterministic, so a firmware must give the same mean with any server and any library.
 
 use std::fs;
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use xtask::{output, root, setup, target_dir};
+use xtask::cortex_m::Image;
+use xtask::{output, root, setup};
 
-use super::build::{IMAGES, Programs};
-use super::site::{Process, Site, directory, ringsum, values};
+use super::build::{Programs, Version};
+use super::process::{Process, directory};
+use super::site::{ENDLESS_TRAINING, Site, ringsum};
+use super::tensors::{self, Tensor};
 
 const CLIENTS: usize = 4;
 /// Where a provisioned board holds its credential and samples, which no new program may move.
 const REGIONS: [(&str, u32); 2] = [("credential", 0x30000), ("samples", 0x31000)];
+/// The metric of the example in C, which the hosts owe too.
+const REPORT: &str = r#"echo '{"metrics": {"distance": 0}}' > "$RINGSUM_REPORT""#;
 
-/// Powers up board `index`, and joins it to the server. An `mps2-an386` keeps its flash in a file.
-fn board(site: &Site, programs: &Programs, index: usize) -> Result<[Process; 2]> {
-    let mut qemu = Command::new(setup::QEMU);
-    qemu.args(["-machine", IMAGES[index].machine.context("QEMU has no such board")?])
-        .args(["-display", "none", "-monitor", "none", "-semihosting", "-serial", "pty", "-kernel"])
-        .arg(&programs.images[index]);
-    for (region, address) in REGIONS {
-        qemu.args([
-            "-device",
-            &format!("loader,file=c-{index}.{region},addr={address},force-raw=on"),
-        ]);
+/// An example for boards, and the round that it takes part in.
+pub struct Application {
+    /// One for each board. The other clients are hosts, which send the model back unchanged.
+    images: &'static [Image],
+    model: Model,
+    has_trustee: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Model {
+    /// The classifier of the firmware in Rust, which is all zeros.
+    Digits,
+    /// The pictures of the example in C, which are all grey.
+    Pictures,
+}
+
+pub const DIGITS: Application = Application {
+    images: &[Image::MPS2, Image::MICROBIT_QEMU],
+    model: Model::Digits,
+    has_trustee: false,
+};
+pub const DIGITS_WITH_TRUSTEE: Application =
+    Application { images: &[Image::MICROBIT_TRUSTEE_DEMO], has_trustee: true, ..DIGITS };
+pub const PICTURES: Application =
+    Application { images: &[Image::MPS2_C], model: Model::Pictures, has_trustee: false };
+pub const PICTURES_WITH_TRUSTEE: Application = Application { has_trustee: true, ..PICTURES };
+
+impl Model {
+    fn file(self) -> &'static str {
+        match self {
+            Self::Digits => "model.npy",
+            Self::Pictures => "model.safetensors",
+        }
     }
-    let mut qemu = Process::start(&format!("board-{index}"), qemu.current_dir(directory()))?;
-    let port =
-        qemu.says(|out| Some(out.split_once("redirected to ")?.1.split_once(' ')?.0.to_owned()))?;
-    let mut bridge = ringsum(programs, &format!("bridge {port} --server {}", site.address));
-    Ok([Process::start(&format!("bridge-{index}"), &mut bridge)?, qemu])
-}
 
-/// Gives the boards their samples, and opens a round on the untrained model, which is all zeros.
-fn open(server: &Programs) -> Result<Site<'_>> {
-    let site = Site::new(server, server, CLIENTS)?;
-    for index in 0..IMAGES.len() {
-        let mut rig = Command::new(target_dir().join("debug/rig"));
-        rig.args(["samples", &index.to_string(), "24", &format!("c-{index}.samples")]);
-        output(rig.current_dir(directory()))?;
+    /// Writes the file, and returns the options of a round on it.
+    fn write(self) -> Result<&'static str> {
+        match self {
+            Self::Digits => {
+                fs::copy(root().join("firmware-example/model.npy"), directory().join(self.file()))?;
+                Ok("--bits 14")
+            }
+            Self::Pictures => {
+                let pictures = Tensor::f32("pictures", &[10, 64], &[0.25; 640]);
+                tensors::write(self.file(), &[pictures, Tensor::i8("counts", &[0; 10])])?;
+                Ok("--deltas --metrics distance")
+            }
+        }
     }
-    fs::copy(root().join("firmware-example/model.npy"), directory().join("model.npy"))?;
-    site.run("round open --model model.npy --bits 14 --deadline 120")?;
-    Ok(site)
 }
 
-/// The round's mean. The hosts send zeros, so it is the boards' work.
-fn result(site: &Site) -> Result<Vec<f64>> {
-    let status = site.json("round result --out mean.csv")?;
-    let whole = status["lost"] == 0 && status["roster"].as_array().map(Vec::len) == Some(CLIENTS);
-    ensure!(whole, "a client was lost: {}", status["clients"]);
-    let mean = values("mean.csv")?;
-    ensure!(mean.iter().any(|&weight| weight != 0.0), "the boards learned nothing");
-    Ok(mean)
-}
-
-pub fn same(mean: Vec<f64>, expected: &[f64]) -> Result<()> {
-    ensure!(mean == expected, "the mean is not the one that this firmware gives its own server");
+/// Each version's boards, bridges and hosts with the other's server and trustee.
+pub fn both_ways(application: &Application, old: &Version, today: &Version) -> Result<()> {
+    let rounds = Rounds::new(application, today)?;
+    for (own, other, name) in [(old, today, "the release's"), (today, old, "today's")] {
+        let fleet = rounds.fleet(own, |image| own.image(image))?;
+        let expected = rounds.run(own.programs()?, &fleet)?;
+        let mean = rounds.run(other.programs()?, &fleet);
+        mean.and_then(|mean| same(mean, expected))
+            .with_context(|| format!("with {name} firmware"))?;
+    }
     Ok(())
 }
 
-/// One round of the boards, bridges and hosts of `fleet`.
-pub fn round(server: &Programs, fleet: &Programs) -> Result<Vec<f64>> {
-    let site = open(server)?;
-    let _boards = (board(&site, fleet, 0)?, board(&site, fleet, 1)?);
-    let host = |index| site.client(fleet, index, "model.npy", false);
-    let _hosts = (host(2)?, host(3)?);
-    result(&site)
+/// The images that `rebuild` makes of the release and today's library, with today's programs.
+pub fn rebuilt(
+    application: &Application,
+    old: &Version,
+    today: &Version,
+    rebuild: fn(&Version, Image) -> Result<PathBuf>,
+) -> Result<()> {
+    let rounds = Rounds::new(application, today)?;
+    let expected = rounds.run(old.programs()?, &rounds.fleet(old, |image| old.image(image))?)?;
+    let fleet = rounds.fleet(today, |image| rebuild(old, image))?;
+    same(rounds.run(today.programs()?, &fleet)?, expected)
 }
 
-/// The same, with new programs for the server, the hosts and the first board once that has uploaded.
-/// QEMU keeps a micro:bit's flash in memory, so that board stays as it is.
-pub fn upgrade(old: &Programs, today: &Programs) -> Result<Vec<f64>> {
-    let mut site = open(old)?;
-    let (first, _second) = (board(&site, old, 0)?, board(&site, old, 1)?);
-    let hosts = (site.client(old, 2, "model.npy", false)?, site.client(old, 3, "model.npy", true)?);
+/// New programs for the server, the hosts and the first board, once that has uploaded. QEMU keeps a
+/// micro:bit's flash in memory, so any other board stays as it is.
+pub fn upgrade(application: &Application, old: &Version, today: &Version) -> Result<()> {
+    let rounds = Rounds::new(application, today)?;
+    let before = rounds.fleet(old, |image| old.image(image))?;
+    let after = rounds.fleet(today, |image| today.image(image))?;
+    let expected = rounds.run(before.programs, &before)?;
+
+    let mut site = rounds.open(before.programs)?;
+    let mut boards = rounds.boards(&site, &before)?;
+    let hosts = rounds.hosts(&site, &before, Some(CLIENTS - 1))?;
     site.reach("upload", CLIENTS - 1)?;
-    drop((first, hosts));
-    site.upgrade(today)?;
-    let host = |index| site.client(today, index, "model.npy", false);
-    let _upgraded = (board(&site, today, 0)?, host(2)?, host(3)?);
-    result(&site)
+    drop((boards.remove(0), hosts));
+    site.upgrade(after.programs)?;
+    let _upgraded = (rounds.board(&site, &after, 0)?, rounds.hosts(&site, &after, None)?);
+    same(result(&site)?, expected)
+}
+
+/// The clients' side of a round: the boards' images, and the programs of the bridges and the hosts.
+struct Fleet<'a> {
+    programs: &'a Programs,
+    images: Vec<PathBuf>,
+}
+
+struct Board {
+    _bridge: Process,
+    _qemu: Process,
+}
+
+/// Runs an application's rounds.
+struct Rounds<'a> {
+    application: &'a Application,
+    /// It has the boards' samples.
+    rig: PathBuf,
+}
+
+impl<'a> Rounds<'a> {
+    fn new(application: &'a Application, today: &Version) -> Result<Self> {
+        setup::qemu()?;
+        Ok(Self { application, rig: today.programs()?.directory.join("rig") })
+    }
+
+    fn fleet<'v>(
+        &self,
+        programs: &'v Version,
+        build: impl Fn(Image) -> Result<PathBuf>,
+    ) -> Result<Fleet<'v>> {
+        let images = self.application.images.iter().copied().map(build).collect::<Result<_>>()?;
+        Ok(Fleet { programs: programs.programs()?, images })
+    }
+
+    fn run(&self, server: &Programs, fleet: &Fleet) -> Result<Outcome> {
+        let site = self.open(server)?;
+        let _clients = (self.boards(&site, fleet)?, self.hosts(&site, fleet, None)?);
+        result(&site)
+    }
+
+    /// Gives the boards their samples, and opens a round on the untrained model.
+    fn open<'p>(&self, server: &'p Programs) -> Result<Site<'p>> {
+        let Application { images, model, has_trustee } = *self.application;
+        let (site, policy) = if has_trustee {
+            (Site::with_trustees(server, server, CLIENTS, &[server], "")?, "trustee")
+        } else {
+            (Site::new(server, server, CLIENTS)?, "resilient")
+        };
+        for index in 0..images.len() {
+            let mut rig = Command::new(&self.rig);
+            rig.args(["samples", &index.to_string(), "24", &format!("c-{index}.samples")]);
+            output(rig.current_dir(directory()))?;
+        }
+        let (file, options) = (model.file(), model.write()?);
+        site.run(&format!("round open --model {file} --policy {policy} --deadline 120 {options}"))?;
+        Ok(site)
+    }
+
+    fn boards(&self, site: &Site, fleet: &Fleet) -> Result<Vec<Board>> {
+        (0..fleet.images.len()).map(|index| self.board(site, fleet, index)).collect()
+    }
+
+    /// Powers up board `index`, and joins it to the server. An `mps2-an386` keeps its flash in a file.
+    fn board(&self, site: &Site, fleet: &Fleet, index: usize) -> Result<Board> {
+        let machine = self.application.images[index].machine.context("QEMU has no such board")?;
+        let mut qemu = Command::new(setup::QEMU);
+        qemu.args(["-machine", machine, "-display", "none", "-monitor", "none", "-semihosting"]);
+        qemu.args(["-serial", "pty", "-kernel"]).arg(&fleet.images[index]);
+        for (region, address) in REGIONS {
+            let loader = format!("loader,file=c-{index}.{region},addr={address},force-raw=on");
+            qemu.args(["-device", &loader]);
+        }
+        let mut qemu = Process::start(&format!("board-{index}"), qemu.current_dir(directory()))?;
+        let port = qemu
+            .says(|out| Some(out.split_once("redirected to ")?.1.split_once(' ')?.0.to_owned()))?;
+        let line = format!("bridge {port} --server {}", site.address(index));
+        let bridge =
+            Process::start(&format!("bridge-{index}"), &mut ringsum(fleet.programs, &line))?;
+        Ok(Board { _bridge: bridge, _qemu: qemu })
+    }
+
+    /// Starts the hosts, of which `held` does not upload.
+    fn hosts(&self, site: &Site, fleet: &Fleet, held: Option<usize>) -> Result<Vec<Process>> {
+        let file = self.application.model.file();
+        let line = format!("update-#-{file} --model given-#-{file}");
+        let train = format!("cp given-#-{file} update-#-{file}; {REPORT}");
+        let host = |index| {
+            let train = if held == Some(index) { ENDLESS_TRAINING } else { &train };
+            site.training_client(fleet.programs, index, &line, Some(train))
+        };
+        (fleet.images.len()..CLIENTS).map(host).collect()
+    }
+}
+
+/// What a round gave. The hosts change nothing, so it is the boards' work.
+#[derive(PartialEq)]
+struct Outcome {
+    mean: Vec<f64>,
+    metrics: serde_json::Value,
+}
+
+fn result(site: &Site) -> Result<Outcome> {
+    let mut status = site.json("round result --out mean.safetensors")?;
+    let whole = status["lost"] == 0 && status["roster"].as_array().map(Vec::len) == Some(CLIENTS);
+    ensure!(whole, "a client was lost: {}", status["clients"]);
+    let mean = tensors::values("mean.safetensors")?;
+    // Both models end in a hundred values that are all the same.
+    let has_moved = mean.iter().rev().take(100).any(|value| Some(value) != mean.last());
+    ensure!(has_moved, "the boards learned nothing");
+    Ok(Outcome { mean, metrics: status["metrics"].take() })
+}
+
+fn same(outcome: Outcome, expected: Outcome) -> Result<()> {
+    ensure!(
+        outcome == expected,
+        "the result is not the one that this firmware gives its own server"
+    );
+    Ok(())
 }

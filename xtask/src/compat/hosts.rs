@@ -5,13 +5,16 @@ use std::fs;
 use anyhow::{Context, Result, ensure};
 
 use super::build::Programs;
-use super::site::{Process, Site, directory, ringsum, values, wait_for};
+use super::cluster::Objects;
+use super::process::{Process, directory};
+use super::site::Site;
+use super::tensors::values;
 
-const CLIENTS: usize = 4;
+pub const CLIENTS: usize = 4;
 /// More than two blocks.
 const VALUES: usize = 5000;
-const OPEN: &str = "round open --like in-0.npy --sum --deadline 120";
-const CLIENT: &str = "in-#.npy --out got-#.csv";
+pub const OPEN: &str = "round open --like in-0.npy --sum --deadline 120";
+pub const CLIENT: &str = "in-#.npy --out got-#.csv";
 
 /// Each mode's options, for the round and for its clients, and the clients' weights in it.
 const MODES: [(&str, &str, [i32; CLIENTS]); 9] = [
@@ -26,23 +29,29 @@ const MODES: [(&str, &str, [i32; CLIENTS]); 9] = [
     ("--policy strict --standing resume", "", [1; _]),
 ];
 
-fn value(client: usize, index: usize) -> i32 {
+/// One value of a client's update, from -1000 to 1000.
+pub fn value(client: usize, index: usize) -> i32 {
     ((index * 7919 + client * 104_729) % 2001) as i32 - 1000
 }
 
 fn site<'a>(server: &Programs, operator: &'a Programs) -> Result<Site<'a>> {
     let site = Site::new(server, operator, CLIENTS)?;
+    write_updates()?;
+    Ok(site)
+}
+
+pub fn write_updates() -> Result<()> {
     let header = format!("{{'descr': '<i4', 'fortran_order': False, 'shape': ({VALUES},), }}");
     for client in 0..CLIENTS {
         let mut npy = [b"\x93NUMPY\x01\x00\x76\x00", format!("{header:117}\n").as_bytes()].concat();
         npy.extend((0..VALUES).flat_map(|index| value(client, index).to_le_bytes()));
         fs::write(directory().join(format!("in-{client}.npy")), npy)?;
     }
-    Ok(site)
+    Ok(())
 }
 
 /// Checks a sum, and deletes it, so that it cannot pass for the next round's.
-fn check(file: &str, weights: [i32; CLIENTS]) -> Result<()> {
+pub fn check(file: &str, weights: [i32; CLIENTS]) -> Result<()> {
     let sum =
         |index| (0..CLIENTS).map(|client| weights[client] * value(client, index)).sum::<i32>();
     let is_right = values(file)?.into_iter().eq((0..VALUES).map(sum).map(f64::from));
@@ -51,7 +60,7 @@ fn check(file: &str, weights: [i32; CLIENTS]) -> Result<()> {
 }
 
 /// Waits for the first clients to end, and checks what each has saved.
-fn deliver(clients: Vec<Process>, weights: [i32; CLIENTS]) -> Result<()> {
+pub fn deliver(clients: Vec<Process>, weights: [i32; CLIENTS]) -> Result<()> {
     clients.into_iter().enumerate().try_for_each(|(index, client)| {
         client.exits(0)?;
         check(&format!("got-{index}.csv"), weights)
@@ -112,50 +121,21 @@ pub fn rounds(server: &Programs, operator: &Programs, fleet: [&Programs; 2]) -> 
     Ok(())
 }
 
-/// An old client declines each kind of round of wire version 2, the status says why, and that client
-/// is in the next round.
-pub fn declines(today: &Programs, old: &Programs) -> Result<()> {
-    let mut site = site(today, today)?;
-    let [server, key] = ["key", "trustee key"].map(|line| site.run(line));
-    fs::write(directory().join("members.txt"), "")?;
-    let line = format!(
-        "trustee serve --server-key {} --members members.txt --listen 127.0.0.1:0 --json",
-        server?
-    );
-    let mut trustee = Process::start("trustee", &mut ringsum(today, &line))?;
-    site.serve(today, &format!("--trustee {}@{}", key?.trim(), trustee.address()?))?;
-
-    let modes = ["--policy trustee", "--config rate=0.1", "--metrics loss"];
-    let client = site.client(old, 0, &format!("{CLIENT} --rounds {}", modes.len() + 1), false)?;
-    for mode in modes {
-        site.run(&format!("{OPEN} {mode}"))?;
-        let why = wait_for(&format!("the client to decline `{mode}`"), || {
-            Ok(site.json("round status")?["clients"][0]["lost"].as_str().map(str::to_owned))
-        })?;
-        ensure!(why.contains("wire version 2"), "the status of `{mode}` says: {why}");
-        site.run("round abort")?;
-    }
-    site.run(OPEN)?;
-    let _others = (1..CLIENTS)
-        .map(|index| site.client(old, index, CLIENT, false))
-        .collect::<Result<Vec<_>>>()?;
-    let log = client.exits(1)?.1;
-    ensure!(log.matches("left round").count() == modes.len(), "the client says:\n{log}");
-    check("got-0.csv", [1; _])
-}
-
-/// Kills the server and every client in each phase that waits, and goes on with today's.
-pub fn upgrades(old: &Programs, today: &Programs) -> Result<()> {
+/// Kills the server and every client in each phase that waits, and goes on with today's. With
+/// `objects`, the server is a cluster.
+pub fn upgrades(old: &Programs, today: &Programs, objects: Option<Objects>) -> Result<()> {
     for phase in ["join", "upload", "finish"] {
-        upgrade(old, today, phase).with_context(|| format!("in the {phase} phase"))?;
+        upgrade(old, today, objects, phase).with_context(|| format!("in the {phase} phase"))?;
     }
     Ok(())
 }
 
-fn upgrade(old: &Programs, today: &Programs, phase: &str) -> Result<()> {
+fn upgrade(old: &Programs, today: &Programs, objects: Option<Objects>, phase: &str) -> Result<()> {
     let (mut site, last) = (site(old, old)?, CLIENTS - 1);
-    site.run(&format!("{OPEN} --policy strict --standing found"))?;
-    deliver(start(&site, old, CLIENTS, None)?, [1; _])?;
+    if let Some(objects) = objects {
+        site.migrate(old, objects)?;
+    }
+    found_cohort(&site, old)?;
 
     site.run(OPEN)?;
     let mut clients = start(&site, old, if phase == "join" { last } else { CLIENTS }, Some(last))?;
@@ -169,10 +149,27 @@ fn upgrade(old: &Programs, today: &Programs, phase: &str) -> Result<()> {
     drop(clients);
     site.upgrade(today)?;
     deliver(start(&site, today, CLIENTS, None)?, [1; _])?;
+    resume_cohort(&site, today)
+}
 
-    // What the release stored: a result, and both sides of a standing cohort.
+/// Moves the release's state directory into a cluster of today's nodes.
+pub fn migration(old: &Programs, today: &Programs) -> Result<()> {
+    let mut site = site(old, old)?;
+    found_cohort(&site, old)?;
+    site.migrate(today, Objects::Directory)?;
+    resume_cohort(&site, today)
+}
+
+/// Runs round 1, which leaves a result and both sides of a standing cohort.
+fn found_cohort(site: &Site, clients: &Programs) -> Result<()> {
+    site.run(&format!("{OPEN} --policy strict --standing found"))?;
+    deliver(start(site, clients, CLIENTS, None)?, [1; _])
+}
+
+/// Uses all that [`found_cohort`] left.
+fn resume_cohort(site: &Site, clients: &Programs) -> Result<()> {
     site.run("round result 1 --out sum.csv")?;
     check("sum.csv", [1; _])?;
     site.run(&format!("{OPEN} --policy strict --standing resume"))?;
-    deliver(start(&site, today, CLIENTS, None)?, [1; _])
+    deliver(start(site, clients, CLIENTS, None)?, [1; _])
 }

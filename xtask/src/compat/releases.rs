@@ -1,0 +1,62 @@
+//! The commits that were released, and what each of them has.
+
+/// Something that the first release lacks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Feature {
+    /// Trustee rounds, the trustee's service and its ledger.
+    Trustees,
+    /// The clauses of wire version 2: deltas, metrics, settings and clips for single tensors.
+    Clauses,
+    /// `ringsum.h`, and the example in C.
+    C,
+    /// The Python package, with its adapter for Flower.
+    Python,
+    /// Nodes that share a database and objects.
+    Cluster,
+}
+
+pub struct Release {
+    pub commit: &'static str,
+    pub features: &'static [Feature],
+    /// Those of its Python tests that expect a wrong result, which has since been corrected.
+    pub exempt_tests: &'static [Exemption],
+}
+
+/// A test, as pytest names it, and why it is left out.
+pub struct Exemption {
+    pub test: &'static str,
+    pub reason: &'static str,
+}
+
+pub static RELEASES: [&Release; 2] = [
+    &Release { commit: "f1e75ff", features: &[], exempt_tests: &[] },
+    &Release {
+        commit: "79f4ffb",
+        features: &[
+            Feature::Trustees,
+            Feature::Clauses,
+            Feature::C,
+            Feature::Python,
+            Feature::Cluster,
+        ],
+        exempt_tests: &[
+            Exemption {
+                test: "tests/test_flower.py::test_a_node_keeps_its_floors_and_can_clamp",
+                reason: EMPTY_MODEL,
+            },
+            Exemption {
+                test: "tests/test_flower.py::test_too_few_nodes_and_a_missing_mod_are_named",
+                reason: EMPTY_MODEL,
+            },
+        ],
+    },
+];
+
+const EMPTY_MODEL: &str =
+    "it expects an empty model from a run in which no round trained, and such a run now raises";
+
+impl Release {
+    pub fn has(&self, feature: Feature) -> bool {
+        self.features.contains(&feature)
+    }
+}
