@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use xtask::{cargo, output, run, setup, target_dir};
+use xtask::{apt, cargo, output, run, setup};
 
 /// The S3 server, and what it needs to listen.
 const MOTO: [&str; 3] = ["moto[s3]==5.2.7", "flask==3.1.3", "flask-cors==6.0.5"];
@@ -28,22 +28,11 @@ impl Services {
         let missing: Vec<_> =
             packages.into_iter().filter(|(_, has)| !has).map(|(name, _)| name).collect();
         if !missing.is_empty() {
-            setup::apt(&missing)
+            apt::install(&missing)
                 .with_context(|| format!("install {}, and try again", missing.join(", ")))?;
         }
 
-        let environment = target_dir().join("s3-server");
-        let moto = environment.join("bin/moto_server");
-        if output(Command::new(&moto).arg("--help")).is_err() {
-            eprintln!(
-                "set-up: installing {} with pip into {}",
-                MOTO.join(", "),
-                environment.display()
-            );
-            setup::venv(&environment, &[])?;
-            run(Command::new(environment.join("bin/pip")).args(["install", "-q"]).args(MOTO))?;
-        }
-        Ok(Self { moto })
+        Ok(Self { moto: setup::from_pypi("s3-server", "moto_server", &MOTO)? })
     }
 
     /// Lints the crates that the feature changes.

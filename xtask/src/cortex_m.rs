@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::{cargo, output, root, run, setup, target_dir};
+use crate::{apt, cargo, output, root, run, setup, target_dir};
 
 const M4: &str = "thumbv7em-none-eabihf";
 const M0: &str = "thumbv6m-none-eabi";
@@ -125,7 +125,7 @@ impl Toolchain {
                 return Ok(Self::Own);
             };
             eprintln!("set-up: {error:#}\nset-up: trying Debian's Rust instead");
-            setup::apt(&DEBIAN_PACKAGES).with_context(|| {
+            apt::install(&DEBIAN_PACKAGES).with_context(|| {
                 format!("Rust's Cortex-M targets are missing; run `rustup target add {M4} {M0}`")
             })?;
         }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
@@ -29,7 +28,7 @@ pub fn of_scheme(elf: &Path) -> Result<Counts> {
 
 /// Runs a counter from its ELF file. It fails if a kernel is wrong, or a count depends on a secret.
 pub fn of_counter(counter: Image, elf: &Path) -> Result<Counts> {
-    let mut qemu = Command::new(setup::QEMU);
+    let mut qemu = setup::command(setup::QEMU);
     qemu.args(["-machine", counter.machine.context("QEMU has no such board")?]);
     qemu.args(["-nodefaults", "-display", "none", "-semihosting", "-no-reboot"]);
     let counts = parse(&output(qemu.args(ICOUNT).arg("-kernel").arg(elf))?)?;

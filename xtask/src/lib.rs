@@ -1,9 +1,11 @@
 //! What the tasks of a checkout share with the rig that runs emulated devices.
 
+pub mod apt;
 pub mod cortex_m;
 pub mod counts;
 pub mod setup;
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
@@ -50,6 +52,14 @@ pub fn output(command: &mut Command) -> Result<String> {
     let [stdout, stderr] = [&output.stdout, &output.stderr].map(|s| String::from_utf8_lossy(s));
     ensure!(output.status.success(), "`{}` failed:\n{stdout}{stderr}", shown(command));
     Ok(stdout.into_owned())
+}
+
+/// Makes a directory anew, with nothing in it.
+pub fn empty_directory(path: &Path) -> Result<()> {
+    if path.exists() {
+        fs::remove_dir_all(path)?;
+    }
+    Ok(fs::create_dir_all(path)?)
 }
 
 fn shown(command: &Command) -> String {

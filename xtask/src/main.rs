@@ -6,8 +6,6 @@ mod cluster;
 mod compat;
 mod python;
 
-use std::fs;
-use std::path::Path;
 use std::process::{Command, ExitCode};
 
 use anyhow::{Result, bail};
@@ -69,12 +67,4 @@ fn rig(args: &[&str]) -> Result<()> {
 fn build_programs() -> Result<()> {
     let programs = ["--bin=ringsum", "--bin=rig", "--bin=cheater"];
     run(cargo().args(["build", "--locked", "--workspace"]).args(programs))
-}
-
-/// Makes a directory anew, with nothing in it.
-fn empty_directory(path: &Path) -> Result<()> {
-    if path.exists() {
-        fs::remove_dir_all(path)?;
-    }
-    Ok(fs::create_dir_all(path)?)
 }

@@ -72,6 +72,7 @@ impl Python {
         run(self.tool("stubtest").arg("ringsum._native").current_dir(&self.0))?;
         let mut pytest = self.tool("pytest");
         pytest.args(["-q", "-p", "no:cacheprovider"]).args(args).current_dir(root().join(PACKAGE));
+        pytest.env("PATH", setup::path());
         run(pytest.env("RINGSUM_TEST_BOARD", board).env("RINGSUM_TEST_PROGRAMS", programs))
     }
 

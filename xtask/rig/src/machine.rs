@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::process::{Child, ChildStdout, Command, Stdio};
+use std::process::{Child, ChildStdout, Stdio};
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -145,7 +145,7 @@ impl Machine {
 
     fn power_up(&mut self) -> Result<()> {
         let firmware = self.firmware.clone();
-        let mut qemu = Command::new(xtask::setup::QEMU);
+        let mut qemu = xtask::setup::command(xtask::setup::QEMU);
         qemu.args(["-machine", firmware.image.machine.context("QEMU has no such board")?])
             .args(["-display", "none", "-semihosting", "-serial", self.serial])
             .args(["-monitor", "unix:monitor,server=on,wait=off", "-kernel"])

@@ -180,7 +180,7 @@ impl<'a> Rounds<'a> {
     /// Powers up board `index`, and joins it to the server. An `mps2-an386` keeps its flash in a file.
     fn board(&self, site: &Site, fleet: &Fleet, index: usize) -> Result<Board> {
         let machine = self.application.images[index].machine.context("QEMU has no such board")?;
-        let mut qemu = Command::new(setup::QEMU);
+        let mut qemu = setup::command(setup::QEMU);
         qemu.args(["-machine", machine, "-display", "none", "-monitor", "none", "-semihosting"]);
         qemu.args(["-serial", "pty", "-kernel"]).arg(&fleet.images[index]);
         for (region, address) in REGIONS {

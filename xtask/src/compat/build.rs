@@ -107,7 +107,7 @@ impl Version {
         let library = format!("{DLL_PREFIX}{}{DLL_SUFFIX}", self.native());
         let library = self.programs()?.directory.join(library);
         let packages = self.directory.join("python");
-        crate::empty_directory(&packages)?;
+        xtask::empty_directory(&packages)?;
         output(
             Command::new("cp").arg("-R").arg(self.tree.join(PYTHON).join("ringsum")).arg(&packages),
         )?;
@@ -226,7 +226,7 @@ impl Version {
         if tree.exists() {
             return Ok(tree);
         }
-        crate::empty_directory(&fresh)?;
+        xtask::empty_directory(&fresh)?;
         let (commit, archive) = (self.commit()?, self.directory.join("source.tar"));
         let mut git = Command::new("git");
         git.current_dir(root()).args(["archive", commit, "--output"]).arg(&archive);

@@ -93,14 +93,14 @@ fn choose(args: &[&str]) -> Result<Vec<(&'static Release, Vec<&'static Check>)>>
 /// Runs a check, and says whether it passed. One that fails keeps its files and logs.
 fn attempt(name: &str, check: impl FnOnce() -> Result<()>) -> Result<bool> {
     let kept = directory().join("failed").join(name.replace([' ', '/'], "-"));
-    crate::empty_directory(&process::directory())?;
+    xtask::empty_directory(&process::directory())?;
     eprintln!("== {name}");
     let start = Instant::now();
     let Err(error) = check() else {
         eprintln!("== {name}: passed in {} s", start.elapsed().as_secs());
         return Ok(true);
     };
-    crate::empty_directory(&kept)?;
+    xtask::empty_directory(&kept)?;
     fs::rename(process::directory(), &kept)?;
     eprintln!("== {name}: FAILED: {error:#}\nThe logs are in {}", kept.display());
     Ok(false)

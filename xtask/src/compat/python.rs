@@ -47,7 +47,7 @@ pub fn both_ways(program: &str, old: &Version, today: &Version) -> Result<()> {
     // The release's tests have a grid for Flower.
     let helpers = old.tree.join(PYTHON).join("tests");
     for (server, other, name) in [(today, old, "today's"), (old, today, "the release's")] {
-        crate::empty_directory(&directory())?;
+        xtask::empty_directory(&directory())?;
         let mut python = python(server, &server.python_package()?, &[&helpers])?;
         python.arg("-B").arg(root().join(PROGRAMS).join(program)).arg(other.python_package()?);
         output(&mut python).with_context(|| format!("with {name} server"))?;
@@ -66,6 +66,7 @@ pub fn tests(old: &Version, today: &Version) -> Result<()> {
         eprintln!("leaving out {}: {}", exemption.test, exemption.reason);
         pytest.args(["--deselect", exemption.test]);
     }
+    pytest.env("PATH", setup::path());
     pytest.env("RINGSUM_TEST_PROGRAMS", &today.programs()?.directory);
     pytest.env("RINGSUM_TEST_BOARD", old.image(Image::MICROBIT_QEMU)?);
     run(pytest.arg(project.join("tests")))

@@ -144,7 +144,7 @@ impl<'a> Site<'a> {
     }
 
     fn empty(operator: &'a Programs) -> Result<Self> {
-        crate::empty_directory(&directory())?;
+        xtask::empty_directory(&directory())?;
         Ok(Self { operator, nodes: vec![Service::new(STATE)], trustees: Vec::new(), cluster: None })
     }
 
@@ -159,7 +159,7 @@ impl<'a> Site<'a> {
         for node in &mut self.nodes {
             if node.state != STATE {
                 let state = directory().join(&node.state);
-                crate::empty_directory(&state)?;
+                xtask::empty_directory(&state)?;
                 for secret in ["server.key", "token"] {
                     fs::copy(directory().join(STATE).join(secret), state.join(secret))?;
                 }
