@@ -3,6 +3,9 @@
 //! A run goes through the values in slabs, each far larger than any cache, and reports the median
 //! slab for each step.
 
+#[path = "../../../cli/src/compare/chart/svg.rs"]
+pub mod svg;
+
 use std::collections::BTreeMap;
 
 use rustix::time::{ClockId, clock_gettime};
