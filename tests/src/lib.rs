@@ -2,7 +2,6 @@
 //! an audit of everything that a client lets out.
 
 mod audit;
-#[cfg(feature = "cheater")]
 pub mod cheater;
 mod device;
 mod flash;

@@ -7,9 +7,9 @@ use ringsum_client::message::{Error, Event, Messenger, ModelStore, NoStore, Want
 use ringsum_client::trustee::{Client, Kem, NoKem};
 
 /// A messenger, run from one request to the next.
-pub struct Radio<A, K = NoKem, S = NoStore> {
+pub struct Radio<'a, A, K = NoKem, S = NoStore> {
     /// The device.
-    pub messenger: Messenger<'static, Vec<u32>, A, K, S>,
+    pub messenger: Messenger<'a, Vec<u32>, A, K, S>,
     /// Its generator.
     pub rng: ChaCha8Rng,
     /// The most bytes of an answer that it is given at once.
@@ -29,9 +29,9 @@ pub fn messenger<A: Application, K: Kem>(
     Messenger::new(client, wants, vec![0; buffer_len(record)].leak())
 }
 
-impl<A: Application, K: Kem, S: ModelStore> Radio<A, K, S> {
+impl<'a, A: Application, K: Kem, S: ModelStore> Radio<'a, A, K, S> {
     /// One that has said nothing yet.
-    pub fn new(messenger: Messenger<'static, Vec<u32>, A, K, S>, seed: u64) -> Self {
+    pub fn new(messenger: Messenger<'a, Vec<u32>, A, K, S>, seed: u64) -> Self {
         let rng = ChaCha8Rng::seed_from_u64(seed);
         Self { messenger, rng, piece: usize::MAX, events: Vec::new(), steps: Vec::new() }
     }

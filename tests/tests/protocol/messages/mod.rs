@@ -17,7 +17,7 @@ const AGGREGATOR_SECRET: [u8; 32] = [9; 32];
 const VALUES: usize = 300;
 const MODEL_LEN: usize = 2000;
 
-type Device = Radio<Learner, ringsum_client::trustee::NoKem, MemoryStore>;
+type Device = Radio<'static, Learner, ringsum_client::trustee::NoKem, MemoryStore>;
 
 fn model(seed: u8) -> Vec<u8> {
     (0..MODEL_LEN).map(|at| at as u8 ^ seed).collect()
