@@ -12,6 +12,7 @@ mod oracle;
 mod pieces;
 mod power;
 mod privacy;
+mod replica;
 mod simulation;
 mod sums;
 mod trustees;
