@@ -208,7 +208,7 @@ impl Tally {
                 staging::rest(terms, run.start)
             } else {
                 bytes.resize(run.len() * STRIP * terms.width(), 0);
-                if !sum.decode_tested(&test, run.start, terms.width(), &mut bytes) {
+                if !sum.decode(&test, run.start, terms.width(), &mut bytes) {
                     return Err(Failure::Garbage);
                 }
                 staging::locate(terms, Doc::Result, 0, run.start)

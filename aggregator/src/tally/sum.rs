@@ -53,19 +53,9 @@ impl PartialSum {
     }
 
     /// `m = round(d/Δ)`, as integers of `width` bytes. Under CKKS, `Δ` is in the plaintext, so this is `d`.
-    pub fn decode(&self, width: usize, out: &mut [u8]) {
-        scheme::decode(&self.params, &self.residues, width, out);
-    }
-
-    /// As [`Self::decode`], and says whether every strip passes the test for garbage.
+    /// Returns whether every strip passes the test for garbage.
     #[must_use]
-    pub fn decode_tested(
-        &self,
-        test: &ErrorTest,
-        first_strip: u32,
-        width: usize,
-        out: &mut [u8],
-    ) -> bool {
+    pub fn decode(&self, test: &ErrorTest, first_strip: u32, width: usize, out: &mut [u8]) -> bool {
         test.decode(&self.params, first_strip, &self.residues, width, out)
     }
 }

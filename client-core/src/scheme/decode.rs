@@ -10,7 +10,7 @@ use crate::arithmetic::ring::{Factor, Scratch};
 ///
 /// `width` is 4, 8 or 16, and a value that needs more keeps its low bytes.
 pub fn decode(params: &Params, sum: &[u32], width: usize, out: &mut [u8]) {
-    decode_each(params, sum, width, out, |_| {});
+    decode_strips(params, sum, usize::MAX, width, out, |_| {});
 }
 
 /// A test that tells a true sum from garbage, by the size of its RLWE error.
@@ -40,9 +40,6 @@ pub struct ErrorTest {
 }
 
 impl ErrorTest {
-    /// An error of more signed bits than this is past every limit, and its square could overflow.
-    const BITS: u32 = 24;
-
     /// The test for a plaintext of a weight and this many `values`, whose error is the sum of at most
     /// `errors` fresh ones.
     pub fn new(values: u32, errors: u32) -> Self {
@@ -67,50 +64,82 @@ impl ErrorTest {
         width: usize,
         out: &mut [u8],
     ) -> bool {
-        let mut place = first_strip as usize * STRIP;
-        let mut squares = 0u64;
-        // It stays zero for as long as all is well.
+        let padding = self.padding.saturating_sub(first_strip as usize * STRIP);
         let mut excess = 0;
-        decode_each(params, sum, width, out, |Rounded { centred, remainder, .. }| {
-            let error = if place < self.padding { remainder } else { centred };
-            excess |= error.wrapping_add(1 << (Self::BITS - 1)) >> Self::BITS;
-            let low = i64::from(error as i32);
-            squares = squares.wrapping_add(low.wrapping_mul(low) as u64);
-            place += 1;
-            if place.is_multiple_of(STRIP) {
-                excess |= i128::from(self.limit.wrapping_sub(squares) >> 63);
-                squares = 0;
-            }
+        decode_strips(params, sum, padding, width, out, |errors| {
+            excess |= errors.excess(self.limit)
         });
         excess == 0
     }
 }
 
-/// [`decode`], which also shows each place to `visit`, in order.
+/// The errors of one strip, added up.
+#[derive(Default)]
+struct Errors {
+    /// `Σ e²`, if they are all small.
+    squares: u64,
+    /// The bits of each `e + 2^(SMALL - 1)`.
+    spread: u64,
+    /// Zero, if each fits 64 bits.
+    overflow: u64,
+}
+
+impl Errors {
+    /// An error of more signed bits than this is past every limit, and its square could overflow.
+    const SMALL: u32 = 24;
+
+    #[inline(always)]
+    fn add(&mut self, error: i64) {
+        self.spread |= error.wrapping_add(1 << (Self::SMALL - 1)) as u64;
+        self.squares = self.squares.wrapping_add(error.wrapping_mul(error) as u64);
+    }
+
+    #[inline(always)]
+    fn add_wide(&mut self, error: i128) {
+        self.overflow |= (error.wrapping_add(1 << 63) >> 64) as u64;
+        self.add(error as i64);
+    }
+
+    /// Zero, just if `Σ e²` is at most `limit`.
+    #[inline(always)]
+    fn excess(&self, limit: u64) -> u64 {
+        self.overflow | self.spread >> Self::SMALL | limit.wrapping_sub(self.squares) >> 63
+    }
+}
+
+/// [`decode`], which also shows each strip's errors to `visit`. `padding` is the place in `sum` from which
+/// the plaintext is known to be zero.
 #[inline(always)]
-fn decode_each(
+fn decode_strips(
     params: &Params,
     sum: &[u32],
+    padding: usize,
     width: usize,
     out: &mut [u8],
-    mut visit: impl FnMut(Rounded),
+    mut visit: impl FnMut(Errors),
 ) {
     assert!(matches!(width, 4 | 8 | 16), "no such width");
     assert!(out.len() * params.primes().len() == sum.len() * width, "not the same strips");
-    let primes = params.primes();
     let garner = Garner::new(params);
     let rounding = Rounding::new(params);
     let mut digits = Scratch::<u32, { MAX_LIMBS * BATCH_VALUES }>::new();
-    let digits = digits.0.as_chunks_mut().0;
+    let digits: &mut [[u32; BATCH_VALUES]] = digits.0.as_chunks_mut().0;
     for batch in batches(0, sum.len(), params.strip_words()) {
-        let out = &mut out[batch.first_value() * width..][..batch.values * width];
+        let first = batch.first_value();
+        let out = &mut out[first * width..][..batch.values * width];
         garner.digits(&sum[batch.within], digits);
-        match width {
-            // A device has one copy of the loop, and a host one for each width.
-            _ if cfg!(target_os = "none") => rounding.write(width, primes, digits, out, &mut visit),
-            4 => rounding.write(4, primes, digits, out, &mut visit),
-            8 => rounding.write(8, primes, digits, out, &mut visit),
-            _ => rounding.write(16, primes, digits, out, &mut visit),
+        for (index, out) in out.chunks_exact_mut(STRIP * width).enumerate() {
+            let strip = Strip {
+                digits: core::array::from_fn(|limb| &digits[limb].as_chunks().0[index]),
+                padding: padding.saturating_sub(first + index * STRIP),
+            };
+            visit(match width {
+                // A device has one copy of the loop, and a host one for each width.
+                _ if cfg!(target_os = "none") => rounding.write(&strip, width, out),
+                4 => rounding.write(&strip, 4, out),
+                8 => rounding.write(&strip, 8, out),
+                _ => rounding.write(&strip, 16, out),
+            });
         }
     }
 }
@@ -153,15 +182,17 @@ impl<'a> Garner<'a> {
     }
 }
 
-/// One place of a sum: `centred = Δ·quotient + remainder`.
-struct Rounded {
-    centred: i128,
-    quotient: i128,
-    remainder: i128,
+/// One strip of `u`.
+struct Strip<'a> {
+    /// Garner's digits. Those of limbs that do not exist are zero.
+    digits: [&'a [u32; STRIP]; MAX_LIMBS],
+    /// The first place of the padding, which may be past the strip's end.
+    padding: usize,
 }
 
 /// `m = ⌊(u + offset)/Δ⌋ - excess`, where the offset makes the dividend positive and rounds.
-struct Rounding {
+struct Rounding<'a> {
+    primes: &'a [u32],
     delta: u128,
     /// `⌊(2^128 - 1)/Δ⌋`. A quotient estimated with it, or its top half, is at most 1 short.
     reciprocal: u128,
@@ -171,68 +202,63 @@ struct Rounding {
     excess: u128,
 }
 
-impl Rounding {
-    fn new(params: &Params) -> Self {
-        let (delta, half) = (params.delta(), params.q() / 2);
+impl<'a> Rounding<'a> {
+    fn new(params: &'a Params) -> Self {
+        let delta = params.delta();
+        let half = params.q() / 2;
         let excess = half.div_ceil(delta);
         let offset = excess * delta - half + delta / 2;
-        Self { delta, reciprocal: u128::MAX / delta, half, offset, excess }
+        Self { primes: params.primes(), delta, reciprocal: u128::MAX / delta, half, offset, excess }
     }
 
+    /// Writes each `m` of a strip, and adds up each `e = d - Δ·m`, or `e = d` in the padding.
     #[inline(always)]
-    fn write(
-        &self,
-        width: usize,
-        primes: &[u32],
-        digits: &[[u32; BATCH_VALUES]],
-        out: &mut [u8],
-        visit: &mut impl FnMut(Rounded),
-    ) {
-        let p = |limb: usize| u64::from(primes.get(limb).copied().unwrap_or(1));
-        let (p0, p1, p2) = (p(0), p(1), p(2));
-        // The rows of limbs that do not exist are zero.
-        let pair = |limb: usize, p: u64, i: usize| {
-            u64::from(digits[limb][i]).wrapping_add(p.wrapping_mul(digits[limb + 1][i].into()))
+    fn write(&self, strip: &Strip<'_>, width: usize, out: &mut [u8]) -> Errors {
+        let p = |limb: usize| u64::from(self.primes.get(limb).copied().unwrap_or(1));
+        let pair = |limb: usize, i: usize| {
+            let high = p(limb).wrapping_mul(strip.digits[limb + 1][i].into());
+            high.wrapping_add(strip.digits[limb][i].into())
         };
-        let slots = out.chunks_exact_mut(width).zip(0..BATCH_VALUES);
-        if primes.len() <= 2 {
+        let scale = |i: usize| if i < strip.padding { self.delta } else { 0 };
+        let slots = out[..STRIP * width].chunks_exact_mut(width).zip(0..STRIP);
+        let mut errors = Errors::default();
+        if self.primes.len() <= 2 {
             for (slot, i) in slots {
-                let rounded = self.narrow(pair(0, p0, i));
-                slot.copy_from_slice(&rounded.quotient.to_le_bytes()[..width]);
-                visit(rounded);
+                let u = pair(0, i);
+                let m = self.narrow(u);
+                slot.copy_from_slice(&i128::from(m).to_le_bytes()[..width]);
+                let d = u.wrapping_sub(self.half as u64) as i64;
+                errors.add(d.wrapping_sub(m.wrapping_mul(scale(i) as i64)));
             }
         } else {
+            let low_limbs = p(0) * p(1);
             for (slot, i) in slots {
-                let u = long(p0 * p1, pair(2, p2, i)).wrapping_add(pair(0, p0, i).into());
-                let rounded = self.wide(u);
-                slot.copy_from_slice(&rounded.quotient.to_le_bytes()[..width]);
-                visit(rounded);
+                let u = long(low_limbs, pair(2, i)).wrapping_add(pair(0, i).into());
+                let m = self.wide(u);
+                slot.copy_from_slice(&m.to_le_bytes()[..width]);
+                let d = u.wrapping_sub(self.half) as i128;
+                errors.add_wide(d.wrapping_sub(m.wrapping_mul(scale(i) as i128)));
             }
         }
+        errors
     }
 
     /// For `q` below `2^60`.
     #[inline(always)]
-    fn narrow(&self, u: u64) -> Rounded {
-        let (x, delta) = (u.wrapping_add(self.offset as u64), self.delta as u64);
+    fn narrow(&self, u: u64) -> i64 {
+        let x = u.wrapping_add(self.offset as u64);
         let estimate = (long(x, (self.reciprocal >> 64) as u64) >> 64) as u64;
         let next = estimate.wrapping_add(1);
-        let overshot = x.wrapping_sub(next.wrapping_mul(delta)) >> 63;
-        let quotient = next.wrapping_sub(overshot).wrapping_sub(self.excess as u64) as i64;
-        let centred = u.wrapping_sub(self.half as u64) as i64;
-        let remainder = centred.wrapping_sub(quotient.wrapping_mul(delta as i64));
-        Rounded { centred: centred.into(), quotient: quotient.into(), remainder: remainder.into() }
+        let overshot = x.wrapping_sub(next.wrapping_mul(self.delta as u64)) >> 63;
+        next.wrapping_sub(overshot).wrapping_sub(self.excess as u64) as i64
     }
 
     #[inline(always)]
-    fn wide(&self, u: u128) -> Rounded {
+    fn wide(&self, u: u128) -> i128 {
         let x = u.wrapping_add(self.offset);
         let next = high_product(x, self.reciprocal).wrapping_add(1);
         let overshot = x.wrapping_sub(next.wrapping_mul(self.delta)) >> 127;
-        let quotient = next.wrapping_sub(overshot).wrapping_sub(self.excess) as i128;
-        let centred = u.wrapping_sub(self.half) as i128;
-        let remainder = centred.wrapping_sub(quotient.wrapping_mul(self.delta as i128));
-        Rounded { centred, quotient, remainder }
+        next.wrapping_sub(overshot).wrapping_sub(self.excess) as i128
     }
 }
 

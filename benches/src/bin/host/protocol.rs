@@ -8,7 +8,7 @@ use ringsum_aggregator::internals::PartialSum;
 use ringsum_aggregator::{Finish, MemoryStaging, Options, Plan, Preset, Round, Scheme, Spec};
 use ringsum_client::internals::keys::{Keys, public_key};
 use ringsum_client::internals::params::STRIP;
-use ringsum_client::internals::scheme::{Engine, Sign, add_plaintext};
+use ringsum_client::internals::scheme::{Engine, ErrorTest, Sign, add_plaintext};
 use ringsum_client::internals::secret::RoundSeed;
 use ringsum_client::internals::update::{self, Value};
 use ringsum_client::internals::wire::{HEADER, MAX_FRAME};
@@ -224,6 +224,7 @@ fn add_up(
 ) {
     let (params, width) = (round.terms().params, round.terms().width());
     let (mut sum, run) = (PartialSum::new(params), PartialSum::STRIPS as usize);
+    let test = ErrorTest::new(round.terms().values, clients.len() as u32);
     for (at, out) in (0..).step_by(run).zip(result.chunks_mut(run * STRIP * width)) {
         let strips = out.len() / (STRIP * width);
         let bytes = at * params.strip_bytes()..(at + strips) * params.strip_bytes();
@@ -236,7 +237,7 @@ fn add_up(
                 Some(key) => sum.add_product(key, (first + at) as u32),
                 None => sum.add_all(clients.iter().map(|client| &client.h[bytes.clone()])),
             }
-            sum.decode(width, out);
+            assert!(sum.decode(&test, (first + at) as u32, width, out), "the sum is garbage");
         });
     }
 }
