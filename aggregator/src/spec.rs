@@ -171,7 +171,7 @@ pub enum SpecError {
     )]
     ModelInClear,
     #[error(
-        "a standing cohort needs --policy strict: recovery would give away its standing secrets"
+        "a standing cohort needs `policy` strict: recovery would give away its standing secrets"
     )]
     StandingNotStrict,
     #[error("the standing cohort has {cohort} seats, but the round is planned for {planned}")]
@@ -186,9 +186,9 @@ pub enum SpecError {
         "the round is planned for {planned} trustee(s), and has offers from {offers} distinct one(s)"
     )]
     Trustees { planned: usize, offers: usize },
-    #[error("a trustee takes no round whose roster may be under {0}; use --min-roster {0}")]
+    #[error("a trustee takes no round whose roster may be under {0}; use `min_roster` {0}")]
     TrusteeFloor(u32),
-    #[error("a trustee keeps a privacy budget, and so takes only rounds with --dp-noise")]
+    #[error("a trustee keeps a privacy budget, and so takes only rounds with `noise`")]
     TrusteeNeedsNoise,
     #[error(
         "noise covers the update alone, so such a round can have no metrics, clip counts or clips for tensors"

@@ -57,7 +57,7 @@ pub enum Abort {
     #[error("too many clients were lost: the rest fall into groups whose sums would show apart")]
     Disconnected,
     #[error(
-        "a client was lost after its upload, which a strict round cannot recover; --policy resilient can"
+        "a client was lost after its upload, which a strict round cannot recover; `policy` resilient can"
     )]
     StrictLoss,
     #[error("the output client was lost, and nobody else can finish")]

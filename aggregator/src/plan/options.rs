@@ -126,30 +126,30 @@ pub enum PlanError {
     FloorTooLow(u32),
     #[error("a round has at most {most} clients, not {clients}")]
     TooManyClients { clients: u32, most: u32 },
-    #[error("a strict round has at most {most} clients, not {clients}; use --policy resilient")]
+    #[error("a strict round has at most {most} clients, not {clients}; use `policy` resilient")]
     TooManyForStrict { clients: u32, most: u32 },
     #[error("an update has at most {most} values, not {values}; average it in parts")]
     TooManyValues { values: usize, most: u32 },
-    #[error("--clip must be a positive number from 1e-100 to 1e100, not {0}")]
+    #[error("`clip` must be a positive number from 1e-100 to 1e100, not {0}")]
     Clip(f64),
-    #[error("--bits must be from 2 to 96, not {0}")]
+    #[error("`bits` must be from 2 to 96, not {0}")]
     Bits(u32),
-    #[error("--error must be a positive number, not {0:e}")]
+    #[error("`error` must be a positive number, not {0:e}")]
     ErrorBound(f64),
-    #[error("no parameters reach this --error; raise it, lower --clip, or leave out any --preset")]
+    #[error("no parameters reach this `error`; raise it, lower `clip`, or leave out any `preset`")]
     ErrorTooSmall,
     #[error(
         "all weights are zero, so there is no mean; give at least one client a positive weight"
     )]
     NoWeight,
-    #[error("the preset belongs to the other scheme; leave out --scheme or --preset")]
+    #[error("the preset belongs to the other scheme; leave out `scheme` or `preset`")]
     PresetScheme,
     #[error(
-        "with these clients and weights the preset holds {holds} bits a value, not {bits}; lower --bits or the weights, or leave out --preset"
+        "with these clients and weights the preset holds {holds} bits a value, not {bits}; lower `bits` or the weights, or leave out `preset`"
     )]
     PresetTooSmall { bits: u32, holds: u32 },
     #[error(
-        "the weighted sum of {bits}-bit values needs a modulus beyond the 105 bits that are secure; lower --bits, the weights or the number of clients"
+        "the weighted sum of {bits}-bit values needs a modulus beyond the 105 bits that are secure; lower `bits`, the weights or the number of clients"
     )]
     SumTooLarge { bits: u32 },
     #[error("the corrupt and lost fractions must each be at least 0, and below 1 together")]
@@ -159,25 +159,25 @@ pub enum PlanError {
     )]
     NoGraph { corrupt: f64, lost: f64 },
     #[error(
-        "public weights need --policy strict and --finish share: a key released or rebuilt beside a weighted share would reveal that client's noise"
+        "public weights need `policy` strict and `finish` share: a key released or rebuilt beside a weighted share would reveal that client's noise"
     )]
     PublicWeightsLeak,
     #[error("a round has 1 to 4 trustees, not {0}")]
     Trustees(u8),
-    #[error("--policy trustee has no public weights and no output client; weights may be private")]
+    #[error("`policy` trustee has no public weights and no output client; weights may be private")]
     TrusteeMode,
     #[error(
-        "noise needs --policy trustee: only trustees can add it so that it holds against the server"
+        "noise needs `policy` trustee: only trustees can add it so that it holds against the server"
     )]
     NoiseWithoutTrustees,
     #[error(
-        "noise covers no weights: every device counts once, so leave out --max-weight and --weights"
+        "noise covers no weights: every device counts once, so leave out `max_weight` and any weights"
     )]
     NoiseWithWeights,
-    #[error("the paper's presets leave no room for noise; leave out --preset")]
+    #[error("the paper's presets leave no room for noise; leave out `preset`")]
     NoiseWithPreset,
     #[error(
-        "--dp-noise must be a positive number that is at most 2^48 steps of a value, with --bits of at most 41; lower either"
+        "`noise` must be a positive number that is at most 2^48 steps of a value, with `bits` of at most 41; lower either"
     )]
     Multiplier,
 }

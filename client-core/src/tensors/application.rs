@@ -23,7 +23,7 @@ pub enum Refusal {
     #[error("the round's tensors differ from the device's in name or shape, or in being floats")]
     Shapes,
     /// The round's values take more than 32 bits.
-    #[error("the round's values take more than 32 bits; open it with fewer --bits")]
+    #[error("the round's values take more than 32 bits; open it with fewer bits")]
     Wide,
     /// There is nothing to train from.
     #[error("the round brings no model, and the device cannot go on from a result")]

@@ -3,7 +3,7 @@
 use ringsum_aggregator::{Abort, ClientId, Loss, Phase, Plan, Policy, Status};
 use ringsum_client::Announcement;
 
-use crate::weakness;
+use crate::{spelling::with_flags, weakness};
 
 /// Looks up a client's name.
 pub type NameOf<'a> = &'a dyn Fn(ClientId) -> String;
@@ -21,7 +21,7 @@ pub fn abort(
     absent: &[ClientId],
     name_of: NameOf,
 ) -> Option<String> {
-    let mut text = status.abort?.to_string();
+    let mut text = with_flags(&status.abort?);
     if status.train_again {
         text += &format!(". {TRAIN_AGAIN}");
     }

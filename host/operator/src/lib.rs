@@ -5,7 +5,7 @@
 //! |---|---|---|
 //! | options | [`options`], [`noise`], `deadlines` | what an operator can ask of a round |
 //! | plans | [`planning`], `request` | from options and tensors to a round's parameters |
-//! | reports | `status`, [`outcome`], [`advice`], [`weakness`] | what the operator is told |
+//! | reports | `status`, [`outcome`], [`advice`], [`weakness`], [`spelling`] | what the operator is told |
 //! | API | [`api`], `remote`, [`follow`], [`training`] | the HTTP API's bodies, its client, and loops over it |
 //! | credentials | [`credentials`], `provision` | making them, and saving them |
 //!
@@ -24,6 +24,7 @@ pub mod planning;
 mod provision;
 mod remote;
 mod request;
+pub mod spelling;
 mod status;
 pub mod training;
 pub mod weakness;

@@ -58,12 +58,12 @@ impl Planned {
         let plan_for = |values| {
             let mut options = options;
             options.values = values;
-            let Some(error) = round.error else { return Plan::new(&options).map_err(invalid) };
+            let Some(error) = round.error else { return Plan::new(&options).map_err(unplannable) };
             if options.preset.is_none() && options.noise.is_none() {
                 options.bits = options.bits.or_else(|| integer_bits(subject.tensors));
             }
             let weight = if round.sum { total_weight(&options) as f64 } else { 1.0 };
-            Plan::for_error(&options, error / coarseness / weight).map_err(invalid)
+            Plan::for_error(&options, error / coarseness / weight).map_err(unplannable)
         };
 
         let mut plan = plan_for(options.values)?;
@@ -158,7 +158,7 @@ fn check(round: &RoundOptions, Subject { metrics, config, .. }: Subject) -> Resu
         return Err(invalid("--deltas adds a mean to the model; leave out --sum"));
     }
     if let Some(error) = round.error.filter(|error| !(error.is_finite() && *error > 0.0)) {
-        return Err(invalid(aggregator::PlanError::ErrorBound(error)));
+        return Err(unplannable(aggregator::PlanError::ErrorBound(error)));
     }
     if metrics.len().max(config.len()) > MAX_NAMES {
         return Err(invalid(format!(
@@ -264,6 +264,10 @@ fn room(encoding: Encoding) -> i128 {
 
 fn total_weight(options: &Options) -> u64 {
     u64::from(options.clients) * u64::from(options.max_weight)
+}
+
+fn unplannable(error: aggregator::PlanError) -> Error {
+    invalid(crate::spelling::with_flags(&error))
 }
 
 fn invalid(cause: impl ToString) -> Error {

@@ -1,7 +1,7 @@
 //! From the operator's request to a [`Spec`], with what only the server knows.
 
 use ringsum_aggregator::{Cohort, Spec, Standing};
-use ringsum_operator::{RoundRequest, StandingRole, api::check_model};
+use ringsum_operator::{RoundRequest, StandingRole, api::check_model, spelling::with_flags};
 use tokio::runtime::Handle;
 
 use super::seating;
@@ -51,7 +51,7 @@ pub(super) fn build(
     if spec.plan.trustees() > 0 {
         spec.trustees = Handle::current().block_on(manager.peers.trustees.offers())?;
     }
-    spec.check().map_err(|error| Invalid::Round { cause: error.to_string() })?;
+    spec.check().map_err(|error| Invalid::Round { cause: with_flags(&error) })?;
     Ok((spec, warnings))
 }
 
