@@ -92,7 +92,8 @@ class Operator:
         """Run `count` rounds, each result being the next model, and yield each result.
 
         Each is saved to the file `out`, if that is given. A loop that was interrupted then goes on
-        from there, when it is called with the same model.
+        from there, when it is called with the same model. Any other model that `out` holds is moved
+        aside, with a warning that says where.
         """
         keywords = _options.encode(
             {**options, "layout": _arrays.layout(model, "the model")}

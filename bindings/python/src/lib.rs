@@ -2,7 +2,7 @@
 //!
 //! | modules | job |
 //! |---|---|
-//! | `errors`, `keywords`, `tensors`, `waiting`, `floors` | what crosses the border, and how to wait for it |
+//! | `errors`, `keywords`, `tensors`, `waiting`, `warnings`, `floors` | what crosses the border, and how to wait for it |
 //! | `simulation`, `server`, `operator`, `training`, `client`, `trustee` | the commands of `ringsum`, as calls |
 //! | `relay`, `exchange`, `repeats` | a round whose parcels Flower carries: the server's end, and a node's |
 //!
@@ -22,6 +22,7 @@ mod tensors;
 mod training;
 mod trustee;
 mod waiting;
+mod warnings;
 
 #[pyo3::pymodule]
 mod _native {

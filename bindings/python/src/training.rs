@@ -17,6 +17,7 @@ use crate::keywords::{Keywords, json};
 use crate::operator::{Operator, connect};
 use crate::tensors::Tensors;
 use crate::waiting::{self, Stop, lock};
+use crate::warnings::warn;
 
 /// A round's status, and its result unless it was aborted; or nothing, after the last round.
 type Ended = PyResult<Option<(String, Option<Tensors>)>>;
@@ -26,6 +27,7 @@ type Ended = PyResult<Option<(String, Option<Tensors>)>>;
 pub struct Training {
     wanted: Sender<()>,
     ended: Mutex<Receiver<Ended>>,
+    warnings: Mutex<Receiver<String>>,
     _waiting: tokio::sync::watch::Sender<()>,
 }
 
@@ -39,14 +41,17 @@ impl Training {
         rounds: u64,
         out: Option<PathBuf>,
     ) -> PyResult<Self> {
-        let (request, model) = (Keywords::parse(keywords)?.request()?, model.take_finite()?);
+        let request = Keywords::parse(keywords)?.request()?;
+        let model = model.take_finite()?;
         let out =
             out.map(|out| Output::new(out, &[] as &[PathBuf])).transpose().map_err(invalid)?;
         out.iter().try_for_each(|out| out.check(model.layout())).map_err(invalid)?;
-        let (training, access) =
-            (training::Training { request, model, rounds, out }, operator.0.clone());
-        let ((wanted, wants), (ends, ended), (_waiting, stop)) =
-            (mpsc::channel(), mpsc::channel(), Stop::new());
+        let training = training::Training { request, model, rounds, out };
+        let access = operator.0.clone();
+        let (wanted, wants) = mpsc::channel();
+        let (ends, ended) = mpsc::channel();
+        let (warns, warnings) = mpsc::channel();
+        let (_waiting, stop) = Stop::new();
         thread::Builder::new().name("ringsum".into()).spawn(move || {
             wants.recv().ok()?;
             let outcome = training.run(&|| connect(&access), |event| {
@@ -59,6 +64,7 @@ impl Training {
                         let done = (status.to_string(), Some(Tensors::of(model.clone())));
                         ends.send(Ok(Some(done))).is_ok() && wants.recv().is_ok()
                     }
+                    Event::Warning(warning) => warns.send(warning.to_owned()).is_ok(),
                     _ => !stop.is_due(),
                 };
                 if goes_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
@@ -72,12 +78,17 @@ impl Training {
             };
             ends.send(last).ok()
         })?;
-        Ok(Self { wanted, ended: Mutex::new(ended), _waiting })
+        Ok(Self { wanted, ended: Mutex::new(ended), warnings: Mutex::new(warnings), _waiting })
     }
 
     /// Runs the next round, if there is one.
     fn next(&self, py: Python<'_>) -> Ended {
         let _unless_ended = self.wanted.send(());
-        waiting::until(py, |time| waiting::receive(&lock(&self.ended), time))?
+        let ended = waiting::until(py, |time| waiting::receive(&lock(&self.ended), time));
+        let warnings: Vec<String> = lock(&self.warnings).try_iter().collect();
+        for warning in warnings {
+            warn(py, &warning)?;
+        }
+        ended?
     }
 }

@@ -11,8 +11,10 @@ use crate::{
     status::RoundStatus,
 };
 
-/// The least and the most time between two looks at a round.
-const POLL: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis(100)];
+/// The least time between two looks at a round.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
+/// The most.
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// How long the server may stay away.
 const RESTART: Duration = Duration::from_secs(60);
 
@@ -21,7 +23,7 @@ pub type Connect<'a> = &'a dyn Fn() -> Result<Remote, RemoteError>;
 
 /// What one look at a round found.
 #[derive(Debug)]
-pub enum Sight<'a> {
+pub enum Poll<'a> {
     /// It is running. The lists of names are left out.
     Running(&'a RoundStatus),
     /// The server cannot say, for this reason, and will be asked again.
@@ -32,7 +34,7 @@ pub enum Sight<'a> {
 pub fn follow(
     connect: Connect,
     round: Option<u64>,
-    observe: impl FnMut(Sight) -> ControlFlow<()>,
+    observe: impl FnMut(Poll) -> ControlFlow<()>,
 ) -> Result<Option<RoundStatus>, RemoteError> {
     follow_then(connect, round, observe, |_, status| Ok(status))
 }
@@ -41,10 +43,12 @@ pub fn follow(
 pub fn follow_then<T>(
     connect: Connect,
     mut round: Option<u64>,
-    mut observe: impl FnMut(Sight) -> ControlFlow<()>,
+    mut observe: impl FnMut(Poll) -> ControlFlow<()>,
     mut fetch: impl FnMut(&Remote, RoundStatus) -> Result<T, RemoteError>,
 ) -> Result<Option<T>, RemoteError> {
-    let (mut remote, mut heard, began) = (connect()?, None::<Instant>, Instant::now());
+    let mut remote = connect()?;
+    let began = Instant::now();
+    let mut heard: Option<Instant> = None;
     loop {
         let look = remote.status(round, false).and_then(|status| {
             round = Some(status.round);
@@ -59,20 +63,20 @@ pub fn follow_then<T>(
             Ok(ControlFlow::Break(fetched)) => return Ok(Some(fetched)),
             Ok(ControlFlow::Continue(status)) => {
                 heard = Some(Instant::now());
-                observe(Sight::Running(&status))
+                observe(Poll::Running(&status))
             }
-            Err(RemoteError::Unavailable(why)) => observe(Sight::Waiting(&why)),
+            Err(RemoteError::Unavailable(why)) => observe(Poll::Waiting(&why)),
             Err(RemoteError::Unreachable { .. })
                 if heard.is_some_and(|at| at.elapsed() < RESTART) =>
             {
                 remote = connect().unwrap_or(remote);
-                observe(Sight::Waiting("the server is away; waiting for it to return"))
+                observe(Poll::Waiting("the server is away; waiting for it to return"))
             }
             Err(error) => return Err(error),
         };
         if flow.is_break() {
             return Ok(None);
         }
-        thread::sleep((began.elapsed() / 8).clamp(POLL[0], POLL[1]));
+        thread::sleep((began.elapsed() / 8).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
     }
 }

@@ -13,7 +13,7 @@ use super::{
     Error, RoundRequest, RoundStatus,
     api::{About, ERROR_BOUND, Member, Members, Names, check_model},
 };
-use ringsum_tensors::files::Format;
+use ringsum_tensors::files::{Format, Layout, Tensors};
 
 /// Why a call failed.
 #[derive(Debug, thiserror::Error)]
@@ -126,6 +126,27 @@ impl Remote {
         let file = self.get(&format!("rounds/{round}/result?format={}", format.extension()))?;
         let bound = file.headers().get(ERROR_BOUND).and_then(|v| v.to_str().ok()?.parse().ok());
         Ok((file.into_body().into_reader(), bound))
+    }
+
+    /// A round's result in the form of `layout`, which is the round's, and the most that any of its
+    /// values is off.
+    pub fn tensors(
+        &self,
+        round: u64,
+        layout: &Layout,
+    ) -> Result<(Tensors, Option<f64>), RemoteError> {
+        let (mut file, error_bound) = self.result(round, Format::Safetensors)?;
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes).map_err(|error| self.unreachable(error))?;
+        let read = || {
+            let (theirs, data) = Tensors::from_bytes(&bytes, None, layout.values())?.into_parts();
+            let dtypes: Vec<_> = theirs.tensors().iter().map(|info| info.dtype).collect();
+            // The file has no place for a table's names, or for a tensor without one.
+            Tensors::new(layout.retyped(&dtypes), data)
+        };
+        let unread =
+            |problem| RemoteError::Refused(format!("the result of round {round}: {problem}"));
+        Ok((read().map_err(unread)?, error_bound))
     }
 
     /// Deletes a round's result.

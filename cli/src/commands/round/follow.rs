@@ -14,7 +14,7 @@ use ringsum_aggregator::Phase;
 use super::describe::{expected, time_left};
 use crate::commands::target::Target;
 use crate::files::{Output, write_atomically};
-use crate::operator::{self, Remote, RemoteError, RoundStatus, follow::Sight};
+use crate::operator::{self, Remote, RemoteError, RoundStatus, follow::Poll};
 
 /// Prints a line on stderr, unless this command has printed it already.
 fn say(line: String) {
@@ -66,8 +66,8 @@ fn follow_then<T>(
     fetch: impl FnMut(&Remote, RoundStatus) -> Result<T, RemoteError>,
 ) -> anyhow::Result<T> {
     let watch = Watch::new()?;
-    let show = |sight: Sight| {
-        watch.show(&sight, "");
+    let show = |poll: Poll| {
+        watch.show(&poll, "");
         ControlFlow::Continue(())
     };
     operator::follow::follow_then(&connect(target), round, show, fetch)?.context("interrupted")
@@ -89,11 +89,11 @@ impl Watch {
     }
 
     /// `place` follows the round's number.
-    pub fn show(&self, sight: &Sight, place: &str) {
+    pub fn show(&self, poll: &Poll, place: &str) {
         let Self(bar) = self;
-        let status = match sight {
-            Sight::Running(status) => status,
-            Sight::Waiting(why) => return bar.suspend(|| say(format!("warning: {why}"))),
+        let status = match poll {
+            Poll::Running(status) => status,
+            Poll::Waiting(why) => return bar.suspend(|| say(format!("warning: {why}"))),
         };
         bar.suspend(|| warn(status));
         let title = format!("round {}{place}: {}", status.round, status.phase);

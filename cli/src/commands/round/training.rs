@@ -82,7 +82,8 @@ pub fn train(training: Training, target: &Target, json: bool) -> anyhow::Result<
                 done = count;
                 eprintln!("going on from an earlier run, which did {count} of {rounds} rounds");
             }
-            Event::Saw(sight) => watch.show(&sight, &format!(" ({}/{rounds})", done + 1)),
+            Event::Warning(warning) => watch.0.suspend(|| eprintln!("warning: {warning}")),
+            Event::Polled(poll) => watch.show(&poll, &format!(" ({}/{rounds})", done + 1)),
             Event::Done { count, status, privacy, .. } => {
                 done = count;
                 watch.0.suspend(|| {

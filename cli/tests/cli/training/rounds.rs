@@ -186,3 +186,53 @@ fn the_same_command_goes_on_after_any_interruption() {
     let result = fleet.served.tensors("out.npz").cast(model.layout()).unwrap();
     assert_averaged(&result, &last.mean, BOUND);
 }
+
+#[test]
+fn a_trained_model_is_set_aside_when_the_training_runs_again() {
+    let fleet = Fleet::new(Served::new(3));
+    let line = format!("{LOOP} --rounds 1 --out out.safetensors");
+    let read = |file: &str| fs::read(fleet.served.path(file)).unwrap();
+    let mut trained = Vec::new();
+    for round in 1..=3 {
+        let mut operator = fleet.served.spawn(&line);
+        fleet.train(round);
+        operator.succeed();
+        let aside = format!("now in \"out.earlier-{}.safetensors\"", round - 1);
+        assert_eq!(operator.log().contains(&aside), round > 1, "{}", operator.log());
+        trained.push(read("out.safetensors"));
+    }
+    assert!(trained[0] != trained[1] && trained[1] != trained[2]);
+
+    // A run that has no result leaves every file where it is.
+    let mut operator = fleet.served.spawn(&line);
+    fleet.model(4);
+    fleet.served.run("round abort");
+    operator.fail("round 4 was aborted");
+    assert!(!fleet.served.path("out.earlier-3.safetensors").exists());
+    let kept = ["out.earlier-1.safetensors", "out.earlier-2.safetensors", "out.safetensors"];
+    assert_eq!(trained, kept.map(read));
+    fs::write(fleet.served.path("go-4"), "").unwrap();
+}
+
+#[test]
+fn an_unfinished_training_from_another_model_is_set_aside_and_goes_on_there() {
+    let fleet = Fleet::new(Served::new(3));
+    let mut operator = fleet.served.spawn(&format!("{LOOP} --rounds 2 --out out.npz"));
+    fleet.train(1);
+    operator.await_log("round 2 (2/2)");
+    operator.kill();
+    let second = fleet.train(2);
+    fleet.served.run("round status --wait");
+
+    fleet.served.put("other.safetensors", &train(&first_model(), 99));
+    let other = LOOP.replace("start.", "other.");
+    let mut operator = fleet.served.spawn(&format!("{other} --rounds 1 --out out.npz"));
+    fleet.train(3);
+    operator.succeed();
+    assert!(operator.log().contains("another first model, which is now in \"out.earlier-1.npz\""));
+
+    let (lines, log) = fleet.served.run(&format!("{LOOP} --rounds 2 --out out.earlier-1.npz"));
+    assert!(lines.starts_with("round 2 (2/2)") && !log.contains("warning"), "{lines}{log}");
+    let result = fleet.served.tensors("out.earlier-1.npz").cast(first_model().layout()).unwrap();
+    assert_averaged(&result, &second.mean, BOUND);
+}

@@ -1,21 +1,20 @@
 //! Many rounds, each result being the next model. It runs on the operator's side, over the HTTP API.
 
-mod bookmark;
+mod checkpoint;
 
-use std::{io::Read, ops::ControlFlow};
+use std::ops::ControlFlow;
 
 use ringsum_aggregator::{Phase, Rho};
-use ringsum_client::internals::keys::model_digest;
-use ringsum_tensors::files::{FileError, Format, Layout, Output, Problem, Tensors};
+use ringsum_tensors::files::{FileError, Output, Problem, Tensors};
 
 use crate::{
-    follow::{Connect, Sight, follow_then},
+    follow::{Connect, Poll, follow_then},
     noise::Privacy,
     remote::{Remote, RemoteError},
     request::{RoundRequest, StandingRole},
     status::RoundStatus,
 };
-use bookmark::{Bookmark, Place};
+use checkpoint::{Checkpoint, Progress, digest};
 
 /// A training to run.
 #[derive(Debug)]
@@ -28,7 +27,8 @@ pub struct Training {
     /// How many rounds.
     pub rounds: u64,
     /// Where each result is saved. Beside it stays a note of how far the training has come, so that
-    /// one from the same first model goes on from there.
+    /// one from the same first model goes on from there. Any other model that the file holds is set
+    /// aside, with a warning.
     pub out: Option<Output>,
 }
 
@@ -38,7 +38,9 @@ pub enum Event<'a> {
     /// It goes on from an earlier run, which did this many rounds.
     Resumed(u64),
     /// It has looked at the round in hand.
-    Saw(Sight<'a>),
+    Polled(Poll<'a>),
+    /// The operator should know this.
+    Warning(&'a str),
     /// A round is done, and its result is saved.
     Done {
         /// How many rounds are, with this one.
@@ -76,148 +78,220 @@ pub enum TrainingError {
 impl Training {
     /// Runs the rounds that are left, and gives the last result.
     pub fn run(
-        mut self,
+        self,
         connect: Connect,
         mut observe: impl FnMut(Event) -> ControlFlow<()>,
     ) -> Result<Tensors, TrainingError> {
-        if self.rounds == 0 || self.request.options.sum || self.request.output_client.is_some() {
-            let needs = "--rounds needs at least one round, and neither --sum nor --output-client";
+        let Self { request, model, rounds, out } = self;
+        if rounds == 0 || request.options.sum || request.output_client.is_some() {
+            let needs =
+                "a training needs at least one round, and neither --sum nor --output-client";
             return Err(TrainingError::Invalid(needs.into()));
         }
-        let (first, bookmark) = (digest(&self.model), self.out.as_ref().map(Bookmark::beside));
-        let mut tell = |event: Event| observe(event).continue_value().ok_or(TrainingError::Stopped);
-        let note = |place: &Place| bookmark.iter().try_for_each(|bookmark| bookmark.write(place));
-
-        let found = bookmark.as_ref().map(Bookmark::read).transpose()?.flatten();
-        let mut place = match found.filter(|place| place.first == first) {
-            Some(mut place) => {
-                self.resume(&connect()?, &mut place)?;
-                tell(Event::Resumed(place.done))?;
-                place
-            }
-            None => Place {
-                model: first.clone(),
-                first,
-                done: 0,
-                round: 0,
-                pending: false,
-                spent: Some(0),
-            },
+        let mut run = Run {
+            progress: Progress::start(&model),
+            request,
+            model,
+            checkpoint: out.map(Checkpoint::new),
+            output: OutputState::Unchecked,
+            connect,
+            observe: &mut observe,
         };
-        while place.done < self.rounds {
-            if !place.pending {
-                let request = self.next_request(&place);
-                let status = connect()?.open(&request, self.model.data())?;
-                // It counts from now on, since a round may be charged for and then aborted.
-                let cost =
-                    status.epsilon.and_then(|_| request.plan(status.seats).ok()?.plan.cost());
-                place.spent = place
-                    .spent
-                    .zip(cost)
-                    .map(|(spent, cost)| Rho::from_bits(spent).plus(cost).to_bits());
-                (place.round, place.pending) = (status.round, true);
-                note(&place)?;
-                tell(Event::Saw(Sight::Running(&status)))?;
+        run.resume(rounds)?;
+        while run.progress.done < rounds {
+            if !run.progress.pending {
+                run.open_round()?;
             }
-            let round = place.round;
-            let watch = |sight: Sight| {
-                tell(Event::Saw(sight)).map_or(ControlFlow::Break(()), ControlFlow::Continue)
-            };
-            let fetch = |remote: &Remote, status: RoundStatus| {
-                let result = (status.phase == Phase::Done)
-                    .then(|| remote.tensors(round, self.model.layout()));
-                Ok((status, result.transpose()?))
-            };
-            let (mut status, result) =
-                follow_then(connect, Some(round), watch, fetch)?.ok_or(TrainingError::Stopped)?;
-            let Some(result) = result else {
-                let is_blank = place.done == 0 && place.spent.is_none();
-                bookmark.iter().filter(|_| is_blank).try_for_each(Bookmark::remove)?;
-                return Err(TrainingError::Aborted(status.into()));
-            };
-            (self.model, status.error_bound) = result;
-            self.out.iter().try_for_each(|out| out.write(&self.model))?;
-            (place.model, place.done, place.pending) = (digest(&self.model), place.done + 1, false);
-            note(&place)?;
-            let privacy = place.spent.zip(status.delta).map(|(spent, delta)| {
-                Privacy::of(
-                    Rho::from_bits(spent),
-                    delta,
-                    status.noise_deviation.unwrap_or_default(),
-                )
-            });
-            tell(Event::Done { count: place.done, status: &status, model: &self.model, privacy })?;
+            run.finish_round()?;
         }
-        bookmark.iter().try_for_each(Bookmark::remove)?;
-        Ok(self.model)
+        if let Some(checkpoint) = &run.checkpoint {
+            checkpoint.remove_progress()?;
+        }
+        Ok(run.model)
+    }
+}
+
+/// What is known of the file that results are saved to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OutputState {
+    /// It may hold a model that exists nowhere else.
+    Unchecked,
+    /// It is the last result of an interrupted training from another first model.
+    OfAnotherTraining,
+    /// It is this training's, or it has been set aside.
+    Replaceable,
+}
+
+/// A training that is under way.
+struct Run<'a> {
+    request: RoundRequest,
+    /// The model for the next round.
+    model: Tensors,
+    progress: Progress,
+    checkpoint: Option<Checkpoint>,
+    output: OutputState,
+    connect: Connect<'a>,
+    observe: &'a mut dyn FnMut(Event) -> ControlFlow<()>,
+}
+
+impl Run<'_> {
+    /// Takes up an earlier run from the same first model: the round that it left behind, or else its
+    /// last result.
+    fn resume(&mut self, rounds: u64) -> Result<(), TrainingError> {
+        let Some(checkpoint) = &self.checkpoint else { return Ok(()) };
+        let Some(earlier) = checkpoint.read_progress()? else { return Ok(()) };
+        if earlier.first != self.progress.first {
+            if earlier.done > 0 {
+                self.output = OutputState::OfAnotherTraining;
+            }
+            return Ok(());
+        }
+        self.progress = earlier;
+        let done = self.progress.done;
+        let remote = (self.connect)()?;
+        self.progress.pending &= done < rounds && can_finish(&remote, &self.progress)?;
+        if !self.progress.pending && done > 0 {
+            let last = checkpoint.last_result(&self.progress, self.model.layout());
+            self.model = last.ok_or_else(|| {
+                Problem(format!(
+                    "it is no longer the result of the {done} round(s) that an earlier run did; put \
+                     that back, or delete {:?} to begin anew",
+                    checkpoint.progress_path
+                ))
+                .in_file(checkpoint.out.path())
+            })?;
+            self.output = OutputState::Replaceable;
+        }
+        stop_if((self.observe)(Event::Resumed(done)))
     }
 
-    fn next_request(&self, place: &Place) -> RoundRequest {
+    fn open_round(&mut self) -> Result<(), TrainingError> {
+        let request = self.next_request();
+        let status = (self.connect)()?.open(&request, self.model.data())?;
+        // It counts from now on, since a round may be charged for and then aborted.
+        let cost = status.epsilon.and_then(|_| request.plan(status.seats).ok()?.plan.cost());
+        self.progress.spent = match (self.progress.spent, cost) {
+            (Some(spent), Some(cost)) => Some(Rho::from_bits(spent).plus(cost).to_bits()),
+            _ => None,
+        };
+        self.progress.round = status.round;
+        self.progress.pending = true;
+        if self.output == OutputState::OfAnotherTraining {
+            self.set_aside()?;
+        }
+        self.save_progress()?;
+        stop_if((self.observe)(Event::Polled(Poll::Running(&status))))
+    }
+
+    fn next_request(&self) -> RoundRequest {
         let mut request =
             RoundRequest { layout: self.model.layout().clone(), ..self.request.clone() };
-        request.number = request.number.filter(|&number| number > place.round);
-        if place.done > 0 && request.standing == Some(StandingRole::Found) {
+        request.number = request.number.filter(|&number| number > self.progress.round);
+        if self.progress.done > 0 && request.standing == Some(StandingRole::Found) {
+            request.standing = Some(StandingRole::Resume);
             // The cohort has chosen its seats.
-            (request.standing, request.sample) = (Some(StandingRole::Resume), None);
-            (request.clients, request.only) = (None, None);
+            request.sample = None;
+            request.clients = None;
+            request.only = None;
         }
         request
     }
 
-    /// Takes up an earlier run: the round that it left behind, or else its last result.
-    fn resume(&mut self, remote: &Remote, place: &mut Place) -> Result<(), TrainingError> {
-        if place.pending && place.done < self.rounds {
-            let status = match remote.status(Some(place.round), false) {
-                // The server has dropped it.
-                Err(RemoteError::Refused(_)) => None,
-                other => Some(other?),
-            };
-            // Another server, or a restored one, may have a round of that number.
-            let is_ours = |status: &RoundStatus| status.model.as_ref() == Some(&place.model);
-            if status.filter(is_ours).is_some_and(|s| s.phase != Phase::Aborted && !s.deleted) {
-                return Ok(());
-            }
-        }
-        place.pending = false;
-        if let Some(out) = self.out.as_ref().filter(|_| place.done > 0) {
-            let last =
-                Tensors::read(out.path()).ok().and_then(|last| last.cast(self.model.layout()).ok());
-            self.model = last.filter(|last| digest(last) == place.model).ok_or_else(|| {
-                let (done, bookmark) = (place.done, Bookmark::beside(out).0);
-                Problem(format!(
-                    "it is no longer the result of the {done} round(s) that an earlier run did; put \
-                     that back, or delete {bookmark:?} to begin anew"
-                ))
-                .in_file(out.path())
-            })?;
-        }
-        Ok(())
-    }
-}
-
-impl Remote {
-    /// A round's result in the form of `layout`, which is the round's, and the most that any of its
-    /// values is off.
-    pub fn tensors(
-        &self,
-        round: u64,
-        layout: &Layout,
-    ) -> Result<(Tensors, Option<f64>), RemoteError> {
-        let (mut file, error_bound) = self.result(round, Format::Safetensors)?;
-        let mut bytes = Vec::new();
-        file.read_to_end(&mut bytes).map_err(|error| self.unreachable(error))?;
-        let read = || {
-            let (theirs, data) = Tensors::from_bytes(&bytes, None, layout.values())?.into_parts();
-            let dtypes: Vec<_> = theirs.tensors().iter().map(|info| info.dtype).collect();
-            // The file has no place for a table's names, or for a tensor without one.
-            Tensors::new(layout.retyped(&dtypes), data)
+    /// Waits for the open round, and saves its result.
+    fn finish_round(&mut self) -> Result<(), TrainingError> {
+        let round = self.progress.round;
+        let watch = |poll: Poll| (self.observe)(Event::Polled(poll));
+        let fetch = |remote: &Remote, status: RoundStatus| {
+            let is_done = status.phase == Phase::Done;
+            let result = is_done.then(|| remote.tensors(round, self.model.layout()));
+            Ok((status, result.transpose()?))
         };
-        let unread =
-            |problem| RemoteError::Refused(format!("the result of round {round}: {problem}"));
-        Ok((read().map_err(unread)?, error_bound))
+        let (mut status, result) =
+            follow_then(self.connect, Some(round), watch, fetch)?.ok_or(TrainingError::Stopped)?;
+        let Some((model, error_bound)) = result else {
+            let is_blank = self.progress.done == 0 && self.progress.spent.is_none();
+            if is_blank && let Some(checkpoint) = &self.checkpoint {
+                checkpoint.remove_progress()?;
+            }
+            return Err(TrainingError::Aborted(status.into()));
+        };
+        status.error_bound = error_bound;
+        self.save_result(model)?;
+
+        let privacy = self.progress.spent.zip(status.delta).map(|(spent, delta)| {
+            Privacy::of(Rho::from_bits(spent), delta, status.noise_deviation.unwrap_or_default())
+        });
+        let count = self.progress.done;
+        stop_if((self.observe)(Event::Done { count, status: &status, model: &self.model, privacy }))
+    }
+
+    fn save_result(&mut self, model: Tensors) -> Result<(), TrainingError> {
+        self.model = model;
+        if let Some(checkpoint) = &self.checkpoint
+            && self.output != OutputState::Replaceable
+            && checkpoint.last_result(&self.progress, self.model.layout()).is_none()
+        {
+            self.set_aside()?;
+        }
+        if let Some(checkpoint) = &self.checkpoint {
+            checkpoint.out.write(&self.model)?;
+        }
+        self.output = OutputState::Replaceable;
+        self.progress.model = digest(&self.model);
+        self.progress.done += 1;
+        self.progress.pending = false;
+        Ok(self.save_progress()?)
+    }
+
+    /// Keeps a model that is in the way under another name, and warns of that.
+    fn set_aside(&mut self) -> Result<(), TrainingError> {
+        let Some(checkpoint) = &self.checkpoint else { return Ok(()) };
+        let out = checkpoint.out.path();
+        let warning = if self.output == OutputState::OfAnotherTraining {
+            checkpoint.set_aside_with_progress()?.map(|aside| {
+                format!(
+                    "{out:?} held an unfinished training from another first model, which is now \
+                     in {aside:?}; to go on with it, give its first model, and that file as --out"
+                )
+            })
+        } else {
+            checkpoint.set_aside()?.map(|aside| {
+                format!(
+                    "{out:?} held an earlier model, which is now in {aside:?}; to train that \
+                     further, give it as the model"
+                )
+            })
+        };
+        self.output = OutputState::Replaceable;
+        match warning {
+            Some(warning) => stop_if((self.observe)(Event::Warning(&warning))),
+            None => Ok(()),
+        }
+    }
+
+    fn save_progress(&self) -> Result<(), FileError> {
+        match &self.checkpoint {
+            Some(checkpoint) => checkpoint.write_progress(&self.progress),
+            None => Ok(()),
+        }
     }
 }
 
-fn digest(model: &Tensors) -> String {
-    hex::encode(model_digest(model.data()))
+/// Whether the round that an earlier run opened last can still give its result.
+fn can_finish(remote: &Remote, progress: &Progress) -> Result<bool, RemoteError> {
+    if !progress.pending {
+        return Ok(false);
+    }
+    let status = match remote.status(Some(progress.round), false) {
+        // The server has dropped it.
+        Err(RemoteError::Refused(_)) => return Ok(false),
+        other => other?,
+    };
+    // Another server, or a restored one, may have a round of that number.
+    let is_ours = status.model.as_ref() == Some(&progress.model);
+    Ok(is_ours && status.phase != Phase::Aborted && !status.deleted)
+}
+
+fn stop_if(flow: ControlFlow<()>) -> Result<(), TrainingError> {
+    flow.continue_value().ok_or(TrainingError::Stopped)
 }
