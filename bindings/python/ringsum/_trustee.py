@@ -19,7 +19,8 @@ class Trustee:
         members: The list that `provision` wrote. Changes are taken in without a restart.
         dp_delta: The δ of `max_epsilon` and of `spending`.
         **options: Those of `ringsum trustee serve`, with `_` for `-`. `listen` and `api` are free
-            ports on loopback by default.
+            ports on loopback by default. A budget, `max_epsilon`, protects only devices that were
+            provisioned with `min_noise`, and there is a warning if the list has others.
     """
 
     def __init__(
@@ -72,7 +73,8 @@ def provision(
 
     Their names and public keys are added to `members.txt` there, for the server and each trustee.
     With `count`, each name stands for NAME-0, NAME-1 and so on. With `min_noise`, the devices join
-    only rounds with at least that `dp_noise`.
+    only rounds with at least that `dp_noise`. Differential privacy needs both that and a trustee
+    with `max_epsilon`, so there is a warning without it.
     """
     names, trustees = _options.words(names), _options.words(trustees)
     return _native.provision(names, count, server_key, trustees, min_noise, dir)

@@ -20,6 +20,7 @@ use tokio::runtime::Runtime;
 use crate::errors::{invalid, of_access, of_any, of_server};
 use crate::keywords::Keywords;
 use crate::waiting::{self, lock};
+use crate::warnings::warn;
 
 /// The options of `ringsum trustee serve`.
 #[derive(Deserialize)]
@@ -65,6 +66,15 @@ impl Options {
     }
 }
 
+/// What the trustee also writes to its log, which Python does not show.
+fn budget_warning(config: &Config) -> Option<String> {
+    // A pipe gives its lines only once. A list that cannot be read fails the start.
+    if config.rules.budget.is_none() || !config.members.is_file() {
+        return None;
+    }
+    members::budget_warning(&members::read(&config.members).ok()?)
+}
+
 fn key(word: &str) -> PyResult<[u8; 32]> {
     members::parse_key(word).map_err(invalid)
 }
@@ -91,6 +101,9 @@ impl Trustee {
     fn new(py: Python<'_>, state: PathBuf, keywords: &str) -> PyResult<Self> {
         let options: Options = Keywords::parse(keywords)?.rest()?;
         let config = options.config(&state)?;
+        if let Some(warning) = py.detach(|| budget_warning(&config)) {
+            warn(py, &warning)?;
+        }
         waiting::run(py, |_| {
             let runtime = Runtime::new()?;
             let service = runtime.block_on(Service::start(config)).map_err(failed)?;
@@ -151,5 +164,9 @@ pub fn provision(
     let trustees = trustees.iter().map(|word| key(word)).collect::<PyResult<_>>()?;
     let pins = Pins { server: key(server_key)?, trustees, min_noise };
     let names = numbered(&names, count).map_err(invalid)?;
+    // It comes first: where warnings are errors, nothing is written.
+    if let Some(warning) = pins.warning() {
+        warn(py, warning)?;
+    }
     waiting::run(py, move |_| ringsum_operator::provision(&names, &pins, &dir).map_err(of_server))
 }

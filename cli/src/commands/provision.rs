@@ -10,9 +10,12 @@ use crate::operator::{MEMBERS, Pins, credentials::numbered, provision};
 const EXAMPLES: &str = "\
 Examples:
   ringsum provision sensor --count 1000 --server-key KEY --trustee KEY --dir keys
+  ringsum provision sensor --count 1000 --server-key KEY --trustee KEY --dir keys --min-noise 2
 
-It needs no server. Move each credential to its device. Give keys/members.txt, which holds only names
-and public keys, to the aggregator (`ringsum enroll --members`) and, by another road, to each trustee.";
+It needs no server. Move each credential to its device. Give keys/members.txt, which holds no
+secret, to the aggregator (`ringsum enroll --members`) and, by another road, to each trustee.
+
+Differential privacy needs both --min-noise here and a budget (--max-epsilon) at a trustee.";
 
 /// Make credentials that pin trustees, offline
 #[derive(Debug, clap::Args)]
@@ -30,7 +33,8 @@ pub struct Args {
     /// A trustee's public key, from `ringsum trustee key`; once for each, up to 4
     #[arg(long = "trustee", value_name = "KEY", required = true, value_parser = parse_trustee)]
     trustees: Vec<[u8; 32]>,
-    /// Join only rounds with at least this --dp-noise
+    /// Have the devices join only rounds with at least this --dp-noise. Without it, a trustee's
+    /// budget does not protect them from an aggregator that cheats
     #[arg(long, value_name = "Z", allow_hyphen_values = true)]
     min_noise: Option<f64>,
     /// Where to write each NAME.credential, and to add to members.txt
@@ -50,7 +54,11 @@ pub fn run(
     Args { names, count, server_key, trustees, min_noise, dir, json }: Args,
 ) -> anyhow::Result<()> {
     let names = numbered(&names, count)?;
-    let paths = provision(&names, &Pins { server: server_key, trustees, min_noise }, &dir)?;
+    let pins = Pins { server: server_key, trustees, min_noise };
+    let paths = provision(&names, &pins, &dir)?;
+    if let Some(warning) = pins.warning() {
+        eprintln!("warning: {warning}");
+    }
     eprintln!(
         "wrote {} credentials to {dir:?}, and listed them in {:?}",
         names.len(),

@@ -27,7 +27,10 @@ Examples:
   ringsum trustee spending --state trustee --members keys/members.txt
 
 A trustee is run by someone other than the aggregator's operator. While one of a fleet's trustees is
-honest, the aggregator can open one sum a round and nothing else. Back up only trustee.key.";
+honest, the aggregator can open one sum a round and nothing else. Back up only trustee.key.
+
+Differential privacy needs both a budget (--max-epsilon) here and devices that were made with
+`ringsum provision --min-noise`.";
 
 /// Run a trustee, which keeps an aggregator from opening more than one sum a round
 #[derive(Debug, clap::Args)]
@@ -97,7 +100,8 @@ struct Serve {
     #[arg(long, value_name = "N", default_value_t = Rules::default().min_roster)]
     #[arg(value_parser = value_parser!(u32).range(3..))]
     min_roster: u32,
-    /// Each device's budget over all rounds; with one, rounds without noise are refused
+    /// Each device's budget over all rounds. Rounds without noise are then refused. It protects only
+    /// devices that were provisioned with --min-noise
     #[arg(long, value_name = "E", allow_hyphen_values = true)]
     max_epsilon: Option<f64>,
     #[command(flatten)]

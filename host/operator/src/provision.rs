@@ -21,7 +21,7 @@ use crate::{
     error::Error,
 };
 
-/// The list of names and public keys, beside the credentials.
+/// The list of names, public keys and least noise, beside the credentials.
 pub const MEMBERS: &str = "members.txt";
 
 /// What each credential of a fleet pins.
@@ -36,6 +36,15 @@ pub struct Pins {
 }
 
 impl Pins {
+    /// What the fleet's owner should know of credentials with these pins.
+    pub fn warning(&self) -> Option<&'static str> {
+        self.min_noise.is_none().then_some(
+            "these devices pin no least noise, so they also join rounds without any. An aggregator \
+             that cheats can learn their data from rounds that it invents, whatever a trustee's \
+             budget. Differential privacy needs both --min-noise here and --max-epsilon at a trustee",
+        )
+    }
+
     fn credential(&self) -> Result<Credential, Error> {
         let invalid = |text: &str| Error::Invalid(text.to_owned());
         let thousandths = match self.min_noise {
@@ -73,17 +82,23 @@ pub fn provision(names: &[String], pins: &Pins, dir: &Path) -> Result<Vec<PathBu
     }
 
     let mut taken: HashSet<_> = listed.iter().map(|entry| &entry.name).collect();
-    let (mut batch, mut paths) = (Batch::default(), Vec::new());
+    let mut batch = Batch::default();
+    let mut paths = Vec::new();
     for name in names {
         if !taken.insert(name) {
             return Err(Error::Conflict(format!(
                 "{name} would be in {path:?} twice; choose another name"
             )));
         }
-        let (credential, file) = (pins.credential()?, credential_path(dir, name));
+        let credential = pins.credential()?;
+        let file = credential_path(dir, name);
         batch.write(&file, &*credential.to_bytes())?;
-        list +=
-            &format!("{}\n", Entry { name: name.clone(), key: credential.channel().public_key() });
+        let entry = Entry {
+            name: name.clone(),
+            key: credential.channel().public_key(),
+            min_noise: credential.min_noise(),
+        };
+        list += &format!("{entry}\n");
         paths.push(file);
     }
     batch.sync()?;

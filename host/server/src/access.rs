@@ -201,7 +201,7 @@ impl RegistryHandle {
         let mut admitted = Admitted::default();
         let mut new = Vec::new();
         let known: HashMap<_, _> = members.iter().map(|member| (&member.key, member)).collect();
-        for Entry { name, key } in list {
+        for Entry { name, key, .. } in list {
             match known.get(&key) {
                 Some(member) if member.revoked => admitted.revoked.push(name),
                 Some(member) if member.name == name => admitted.known += 1,

@@ -1,11 +1,14 @@
 //! Clients' names, public keys as words, and the file that lists both.
 //!
-//! A list has a name and a key on each line. Blank lines and what follows `#` are ignored.
+//! A list has a name and a key on each line. Blank lines and what follows `#` are ignored, but for a
+//! comment that begins `min-noise=Z`. That records the least noise multiplier that the credential pins,
+//! in a place where earlier releases pass over it.
 
 use std::{collections::HashMap, fmt, fs::File, io::Read, path::Path};
 
 use ringsum_client::internals::keys::is_low_order;
 
+const MIN_NOISE: &str = "min-noise=";
 const LONGEST_NAME: usize = 64;
 /// Room for four million of the longest lines.
 const LARGEST_FILE: u64 = 512 << 20;
@@ -17,12 +20,32 @@ pub struct Entry {
     pub name: String,
     /// The public key of its credential.
     pub key: [u8; 32],
+    /// The least noise multiplier that its credential pins, in thousandths. 0 if the list records none.
+    pub min_noise: u32,
 }
 
 impl fmt::Display for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.name, hex::encode(self.key))
+        write!(f, "{} {}", self.name, hex::encode(self.key))?;
+        if self.min_noise > 0 {
+            write!(f, " # {MIN_NOISE}{}", f64::from(self.min_noise) / 1000.0)?;
+        }
+        Ok(())
     }
+}
+
+/// What a trustee with a budget must say of this list, if a device on it has no least noise.
+pub fn budget_warning(entries: &[Entry]) -> Option<String> {
+    let mut unprotected = entries.iter().filter(|entry| entry.min_noise == 0);
+    let first = &unprotected.next()?.name;
+    Some(format!(
+        "the budget does not protect {} of {} devices, {first} among them: the list records no least \
+         noise for them. An aggregator that cheats can learn their data from rounds that it invents, \
+         which no trustee sees. Provision them with --min-noise; if they have it already, end their \
+         lines with `# {MIN_NOISE}Z`",
+        1 + unprotected.count(),
+        entries.len()
+    ))
 }
 
 /// Accepts only names that are harmless as a file name, in a URL and in a log.
@@ -88,7 +111,8 @@ pub fn parse(bytes: &[u8]) -> Result<Vec<Entry>, String> {
     let lines = text.lines().flat_map(|line| line.split('\r'));
     for (number, line) in (1_usize..).zip(lines) {
         // Lists that were joined can have a byte order mark on any line.
-        let line = line.trim_start_matches('\u{feff}').split('#').next().unwrap_or_default();
+        let line = line.trim_start_matches('\u{feff}');
+        let (line, comment) = line.split_once('#').unwrap_or((line, ""));
         let problem = |what: &str| format!("line {number}: {what}");
         let mut words = line.split_whitespace();
         let (name, key) = match (words.next(), words.next(), words.next()) {
@@ -104,11 +128,23 @@ pub fn parse(bytes: &[u8]) -> Result<Vec<Entry>, String> {
                     "line {other} has the same {what}, for another client"
                 )));
             }
-            (first, _) if first == number => entries.push(Entry { name: name.to_owned(), key }),
+            (first, _) if first == number => {
+                let min_noise = parse_min_noise(comment).unwrap_or(0);
+                entries.push(Entry { name: name.to_owned(), key, min_noise });
+            }
             _ => {}
         }
     }
     Ok(entries)
+}
+
+/// A comment is free text, so one that is not understood records nothing.
+fn parse_min_noise(comment: &str) -> Option<u32> {
+    let multiplier = comment.split_whitespace().next()?.strip_prefix(MIN_NOISE)?;
+    match multiplier.parse::<f64>() {
+        Ok(multiplier @ 0.001..=1e6) => Some((multiplier * 1000.0).round() as u32),
+        _ => None,
+    }
 }
 
 #[cfg(test)]
@@ -116,7 +152,36 @@ mod tests {
     use super::*;
 
     fn entry(name: &str, key: u8) -> Entry {
-        Entry { name: name.to_owned(), key: [key; 32] }
+        Entry { name: name.to_owned(), key: [key; 32], min_noise: 0 }
+    }
+
+    #[test]
+    fn the_least_noise_is_a_comment_that_reads_back() {
+        let plain = entry("a", 1);
+        for min_noise in [1, 1100, 2000, 123_457, 1_000_000_000] {
+            let pinned = Entry { min_noise, ..plain.clone() };
+            let line = pinned.to_string();
+            assert_eq!(line.split_once(" #").unwrap().0, plain.to_string());
+            assert_eq!(parse(line.as_bytes()).unwrap(), [pinned]);
+        }
+        for (comment, min_noise) in [
+            ("#min-noise=2 since May", 2000),
+            ("# no min-noise=2", 0),
+            ("# min-noise=", 0),
+            ("# min-noise=-1", 0),
+            ("# min-noise=NaN", 0),
+            ("# min-noise=1e99", 0),
+        ] {
+            let entries = parse(format!("{plain} {comment}").as_bytes()).unwrap();
+            assert_eq!(entries[0].min_noise, min_noise, "{comment}");
+        }
+    }
+
+    #[test]
+    fn a_budget_warns_of_just_the_devices_without_a_least_noise() {
+        let entries = [Entry { min_noise: 1, ..entry("a", 1) }, entry("b", 2), entry("c", 3)];
+        assert!(budget_warning(&entries).unwrap().contains("2 of 3 devices, b among them"));
+        assert_eq!(budget_warning(&entries[..1]), None);
     }
 
     #[test]

@@ -39,7 +39,7 @@ impl Trustees {
             let credential = Credential::new(*secret::fresh(), server, &keys, 0)
                 .context("two keys are the same")?;
             let key = credential.channel().public_key();
-            list += &format!("{}\n", Entry { name: name.clone(), key });
+            list += &format!("{}\n", Entry { name: name.clone(), key, min_noise: 0 });
             members.push(Member { name, key, revoked: false });
             credentials.push(Some(credential));
         }

@@ -50,7 +50,7 @@ impl Actor {
         rules: Rules,
         monitor: Arc<Monitor>,
     ) -> anyhow::Result<Self> {
-        let members = MembersFile::open(members)?;
+        let members = MembersFile::open(members, rules.budget.is_some())?;
         let directory = Directory::take(state)?;
         let (trustee, journal) = directory.load(rules)?;
         let actor = Self {

@@ -3,13 +3,19 @@
 use std::{fs, path::PathBuf};
 
 use anyhow::anyhow;
-use ringsum_service::{disk::Stamp, members};
-use tracing::{error, info};
+use ringsum_service::{
+    disk::Stamp,
+    members::{self, Entry},
+};
+use tracing::{error, info, warn};
 
 /// The devices that the operator admits.
 pub(crate) struct MembersFile {
     path: PathBuf,
     stamp: Stamp,
+    has_budget: bool,
+    /// The last warning about the budget. The file is read for every round, and it is logged once.
+    warning: Option<String>,
     /// Those of the last file that could be read.
     pub keys: Vec<[u8; 32]>,
     /// Why the file cannot be read now, if it cannot.
@@ -17,15 +23,14 @@ pub(crate) struct MembersFile {
 }
 
 impl MembersFile {
-    pub fn open(path: PathBuf) -> anyhow::Result<Self> {
+    /// With `has_budget`, it warns of the devices that a budget does not protect.
+    pub fn open(path: PathBuf, has_budget: bool) -> anyhow::Result<Self> {
         let stamp = Stamp::of(&path);
-        let members = members::read(&path).map_err(|problem| anyhow!(problem))?;
-        Ok(Self {
-            path,
-            stamp,
-            keys: members.iter().map(|member| member.key).collect(),
-            problem: None,
-        })
+        let entries = members::read(&path).map_err(|problem| anyhow!(problem))?;
+        let mut list =
+            Self { path, stamp, has_budget, warning: None, keys: Vec::new(), problem: None };
+        list.adopt(&entries);
+        Ok(list)
     }
 
     pub fn has_changed(&self) -> bool {
@@ -38,15 +43,13 @@ impl MembersFile {
         if fs::metadata(&self.path).is_ok_and(|file| !file.is_file()) {
             return;
         }
-        match Self::open(self.path.clone()).map_err(|problem| problem.to_string()) {
-            Ok(list) => {
-                if list.keys != self.keys || self.problem.is_some() {
-                    info!(
-                        members = list.keys.len(),
-                        "the list has changed, from the next round on"
-                    );
+        match members::read(&self.path) {
+            Ok(entries) => {
+                let is_same = entries.iter().map(|entry| &entry.key).eq(&self.keys);
+                if !is_same || self.problem.is_some() {
+                    info!(members = entries.len(), "the list has changed, from the next round on");
                 }
-                *self = list;
+                self.adopt(&entries);
             }
             Err(problem) if self.problem.as_ref() == Some(&problem) => {}
             Err(problem) => {
@@ -54,5 +57,17 @@ impl MembersFile {
                 self.problem = Some(problem);
             }
         }
+    }
+
+    fn adopt(&mut self, entries: &[Entry]) {
+        self.keys = entries.iter().map(|entry| entry.key).collect();
+        self.problem = None;
+        let warning = if self.has_budget { members::budget_warning(entries) } else { None };
+        if warning != self.warning
+            && let Some(warning) = &warning
+        {
+            warn!("{warning}");
+        }
+        self.warning = warning;
     }
 }

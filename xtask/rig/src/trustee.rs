@@ -30,8 +30,11 @@ impl Trustee {
         for index in 0..DEVICES {
             let credential =
                 Credential::new(*secret::fresh(), server, &[key], 0).context("a key is weak")?;
-            let entry =
-                Entry { name: format!("device-{index}"), key: credential.channel().public_key() };
+            let entry = Entry {
+                name: format!("device-{index}"),
+                key: credential.channel().public_key(),
+                min_noise: credential.min_noise(),
+            };
             list += &format!("{entry}\n");
             spare.push(credential);
         }

@@ -280,7 +280,10 @@ fn provisioning_adds_to_the_list_and_overwrites_nothing() {
     assert_eq!((credential.trustees(), credential.min_noise()), (&[[2; 32], [3; 32]][..], 1100));
     let list = || fs::read_to_string(scratch.path("members.txt")).unwrap();
     let first = list();
-    assert!(first.ends_with(&format!("x-1 {}\n", hex::encode(credential.channel().public_key()))));
+    assert!(first.ends_with(&format!(
+        "x-1 {} # min-noise=1.1\n",
+        hex::encode(credential.channel().public_key())
+    )));
 
     fs::remove_file(scratch.path("x-1.credential")).unwrap();
     fs::write(scratch.path("z.credential"), "mine").unwrap();

@@ -1,6 +1,7 @@
 //! `ringsum trustee`, and `ringsum client` and `simulate` under its policy.
 
 mod hosts;
+mod least_noise;
 mod service;
 mod simulated;
 
