@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::{
     fake_clock::FakeClock,
-    harness::{TestServer, digits, frame, seconds},
+    harness::{TestServer, digits, eventually, frame, seconds},
 };
 use crate::{backends::Storage, base::FAULT_LASTS};
 
@@ -56,7 +56,7 @@ async fn a_deadline_stands_still_while_storage_fails() {
     clock.advance(seconds(59));
     assert_eq!(server.status().await.seconds_left, Some(1.0));
     clock.advance(seconds(1));
-    assert_eq!(server.admin.wait(1).await.unwrap().phase, Phase::Aborted);
+    assert_eq!(eventually(server.admin.wait(1)).await.unwrap().phase, Phase::Aborted);
 }
 
 #[tokio::test]
@@ -71,12 +71,12 @@ async fn a_poll_is_held_until_its_time_is_up_or_a_round_opens() {
     clock.advance(seconds(9));
     assert!(timeout(Duration::ZERO, &mut held).await.is_err());
     clock.advance(seconds(1));
-    assert!(held.await.unwrap().idle);
+    assert!(eventually(held).await.unwrap().idle);
 
     let mut held = pin!(poll());
     assert!(timeout(Duration::ZERO, &mut held).await.is_err());
     server.open(100.0).await;
-    assert!(!held.await.unwrap().idle);
+    assert!(!eventually(held).await.unwrap().idle);
 }
 
 #[tokio::test]

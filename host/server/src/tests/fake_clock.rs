@@ -28,7 +28,7 @@ impl FakeClock {
     /// is a matter of chance, so the round's deadlines must be far off.
     pub async fn run_until<T>(&self, future: impl Future<Output = T>) -> T {
         let tick = async {
-            for _ in 0..120_000 {
+            for _ in 0..60_000 {
                 tokio::time::sleep(Duration::from_millis(1)).await;
                 self.advance(Duration::from_millis(50));
             }

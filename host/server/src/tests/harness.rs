@@ -32,6 +32,11 @@ pub fn seconds(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
 }
 
+/// Fails a test that would otherwise wait for ever, as on a clock that nobody moves.
+pub async fn eventually<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(seconds(120), future).await.expect("it never happened")
+}
+
 /// A strict round that sums four integers, with `deadline` seconds for each phase.
 pub fn request(deadline: f64) -> RoundRequest {
     let tensor = TensorInfo { name: String::new(), dtype: Dtype::I32, shape: vec![VALUES] };
@@ -119,16 +124,19 @@ impl TestServer {
 
     /// Waits until the newest round has left `phase`.
     pub async fn leaves(&self, phase: Phase) {
-        self.manager.table.latest().unwrap().phase_left(phase).await;
+        eventually(self.manager.table.latest().unwrap().phase_left(phase)).await;
     }
 
     /// Has the clients work until the round is at its sum, and gives that.
     pub async fn finish(&self, clients: &mut [TestClient]) -> Vec<i128> {
-        while self.status().await.phase < Phase::Sum {
-            for client in &mut *clients {
-                client.work(self).await.unwrap();
+        let work = async {
+            while self.status().await.phase < Phase::Sum {
+                for client in &mut *clients {
+                    client.work(self).await.unwrap();
+                }
             }
-        }
+        };
+        eventually(work).await;
         self.sums().await
     }
 

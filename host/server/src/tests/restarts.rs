@@ -10,7 +10,7 @@ use ringsum_operator::options::Policy;
 
 use super::{
     fake_clock::FakeClock,
-    harness::{FAR_OFF, TestServer, digits, request, seconds},
+    harness::{FAR_OFF, TestServer, digits, eventually, request, seconds},
 };
 use crate::{
     backends::Storage,
@@ -68,7 +68,7 @@ async fn a_round_that_fails_refuses_frames_until_it_is_restored() {
     let panics = std::thread::scope(|scope| scope.spawn(|| failed.read(|_, _| panic!())).join());
     assert!(panics.is_err());
     assert_eq!(clients[1].work(&server).await, Err(Refusal::Storage));
-    failed.phase_left(Phase::Join).await;
+    eventually(failed.phase_left(Phase::Join)).await;
     let why = server.admin.status(1).await.unwrap_err();
     assert!(matches!(why, crate::Error::Unavailable(Unavailable::RoundPanicked { round: 1 })));
 
@@ -109,7 +109,8 @@ async fn a_trustee_round_keeps_its_deadline_across_a_restart() {
 
     let machine = server.stop().await;
     clock.advance(seconds(600));
-    assert_eq!(machine.start().await.admin.wait(1).await.unwrap().phase, Phase::Aborted);
+    let server = machine.start().await;
+    assert_eq!(eventually(server.admin.wait(1)).await.unwrap().phase, Phase::Aborted);
 }
 
 /// Opens a round with a trustee in memory, and carries the question that lets it take uploads.

@@ -130,6 +130,8 @@ async fn a_revocation_at_one_node_reaches_the_round_at_the_other() {
     }
     // The last to join has uploaded too.
     assert_eq!(a.status().await.answered, 1);
+    // A fresh copy is held to the whole registry in its first turn, which would hide a lost revocation.
+    b.manager.in_turn(|| Ok(())).await.unwrap();
     b.admin.revoke(vec!["c4".to_owned()]).await.unwrap();
     assert_eq!(a.finish(&mut clients[..3]).await, digits(111));
     assert_eq!(a.admin.enrolled(), 3);
