@@ -194,6 +194,10 @@ pub enum SpecError {
         "noise covers the update alone, so such a round can have no metrics, clip counts or clips for tensors"
     )]
     BesideNoise,
+    #[error(
+        "the digits of a metric or a clip count must be among a compressed plan's exact values"
+    )]
+    InexactDigits,
 }
 
 /// A clause as it travels, unless it is too long.
@@ -310,11 +314,23 @@ impl Spec {
             Err(SpecError::TooLarge)
         } else if self.clauses().count() != self.clauses.len() {
             Err(SpecError::Clause)
+        } else if !self.clauses().all(|clause| self.is_exact(&clause)) {
+            Err(SpecError::InexactDigits)
         } else if terms.public_weights == self.public_weights.is_empty() {
             Err(SpecError::WeightsUnplanned)
         } else {
             self.check_output()?;
             self.check_standing()
+        }
+    }
+
+    /// Whether the sums of a clause's digits, if it has any, keep all their bits.
+    fn is_exact(&self, clause: &Clause<'_>) -> bool {
+        match clause {
+            Clause::Metric { digits, .. } | Clause::ClipCount { digits, .. } => {
+                self.plan.keeps_exact(digits)
+            }
+            _ => true,
         }
     }
 
@@ -363,12 +379,13 @@ impl Spec {
 
     /// All the clauses of the announcement: none, if version 1 can carry the round.
     fn all_clauses(&self, salt: [u8; 32]) -> Vec<Vec<u8>> {
-        if self.clauses.is_empty() && self.trustees.is_empty() {
+        if self.clauses.is_empty() && self.trustees.is_empty() && !self.plan.is_compressed() {
             return Vec::new();
         }
         let own = [Entry::Salt(salt), Entry::Layout(model_digest(&self.layout))];
         let trustees = self.trustees.iter().map(|offer| Entry::Trustee(offer.keys));
         let own = own.into_iter().chain(trustees).chain(self.plan.dp_noise.map(Entry::Noise));
+        let own = own.chain(self.plan.terms.compression.map(Entry::Compression));
         own.filter_map(|entry| emit(&entry)).chain(self.clauses.iter().cloned()).collect()
     }
 

@@ -3,7 +3,7 @@
 
 pub mod trustees;
 
-use ringsum_aggregator::{Finish, Phase, Policy, Scheme, Standing};
+use ringsum_aggregator::{Finish, Phase, Plan, Policy, Scheme, Standing};
 use ringsum_client::workspace_words;
 use ringsum_tests::{Fleet, Turn, options};
 
@@ -26,6 +26,9 @@ pub fn fleet(mode: u8) -> Fleet {
         (o.bits, o.hidden_output) = (Some(12), bit(3));
     });
     let mut fleet = Fleet::with(1, &options, |spec| {
+        if bit(2) && bit(5) {
+            spec.plan = Plan::compressed(&options, Some(0.01), &[]).expect("a plan");
+        }
         spec.output_client = bit(3).then_some(bit(4).into());
         spec.model = vec![1; if bit(3) { 0 } else { 9 }];
         spec.standing = if bit(0) && bit(5) { Standing::Found } else { Standing::No };

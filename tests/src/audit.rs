@@ -2,7 +2,8 @@
 
 use ringsum_client::Announcement;
 use ringsum_client::internals::announcement::Terms;
-use ringsum_client::internals::wire::{Ask, Doc, Reply, Request, Say};
+use ringsum_client::internals::clause::Entry;
+use ringsum_client::internals::wire::{Ask, Doc, Reader, Reply, Request, Say};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// What a client has seen and sent in its latest round.
@@ -46,6 +47,18 @@ impl Audit {
                     ..Self::default()
                 };
             }
+            Doc::Clauses if round == known => {
+                let (Some(announcement), mut r) = (&mut self.announcement, Reader(batch.bytes))
+                else {
+                    return;
+                };
+                while let Ok(entry) = Entry::parse(&mut r, announcement.terms().values) {
+                    if let Entry::Compression(compression) = entry {
+                        // After a reboot the clause comes again.
+                        _ = announcement.compress(&compression);
+                    }
+                }
+            }
             Doc::Place if round == known => {
                 let seat = batch
                     .bytes
@@ -69,7 +82,9 @@ impl Audit {
         assert_eq!(request.round, terms.round, "rule 8: records for an earlier round");
         assert!(doc <= Doc::Upload || self.saw_roster, "rule 3: {doc:?} before a roster");
         let size = terms.record(doc);
-        for (i, record) in records.chunks(size.len).enumerate() {
+        let offset = |count: usize| terms.sent_len(doc, at..at + count as u32);
+        for i in (0..).take_while(|&i| offset(i) < records.len()) {
+            let record = &records[offset(i)..offset(i + 1)];
             let input = &task.bytes[i * size.input..][..size.input];
             let first =
                 self.sent.entry((doc, at + i as u32, input.to_vec())).or_insert(record.to_vec());

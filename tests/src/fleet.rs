@@ -280,10 +280,7 @@ impl Fleet {
         let listed = status.clients.iter().filter(|client| client.on_roster);
         let roster: Vec<_> = listed.map(|client| client.client as usize).collect();
         let (total, sums) = self.expected(&roster);
-        let slack = match round.plan().scheme() {
-            ringsum_aggregator::Scheme::Ckks => round.plan().noise_bound().into(),
-            _ => 0,
-        };
+        let slack = round.plan().slack(roster.len() as u32, total).into();
         let is_readable = round.spec().output_client.is_none();
         assert!(self.server.result().is_some() == is_readable || self.server.is_damaged);
         let delivered = self

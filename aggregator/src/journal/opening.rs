@@ -57,7 +57,7 @@ impl Opening {
         else {
             return Err(Malformed::Field);
         };
-        let announcement = Announcement::parse(r.take(Terms::len(Reader(r.0).u8()?))?)?;
+        let mut announcement = Announcement::parse(r.take(Terms::len(Reader(r.0).u8()?))?)?;
         let terms = *announcement.terms();
         let seed = *r.array()?;
         let plan = Plan { terms, bits: r.u32()?, rlwe_error: r.u32()?, dp_noise: None };
@@ -82,6 +82,10 @@ impl Opening {
                     spec.trustees.push(offer.map_err(|_| Malformed::Field)?);
                 }
                 Entry::Noise(noise) => spec.plan.dp_noise = Some(noise),
+                Entry::Compression(compression) => {
+                    announcement.compress(&compression)?;
+                    spec.plan.terms.compression = Some(compression);
+                }
                 _ => {}
             }
         }

@@ -1,5 +1,6 @@
 //! The planner: the cheapest parameters that hold the largest sum a round can have.
 
+mod compression;
 mod degree;
 mod dp_noise;
 mod numbers;
@@ -10,6 +11,7 @@ pub use options::{Options, PlanError, Preset, Scheme};
 
 use crate::dp::Rho;
 use crate::staging;
+use compression::Errors;
 use numbers::Numbers;
 use ringsum_client::internals::announcement::{Keying, MAX_SEATS, MAX_VALUES, Terms};
 use ringsum_client::internals::clause::Noise;
@@ -104,6 +106,7 @@ impl Plan {
             public_weights: options.public_weights,
             output: options.hidden_output.then_some(0),
             keying: Keying::Fresh,
+            compression: None,
         };
         Ok(Self { terms, bits, rlwe_error, dp_noise })
     }
@@ -143,7 +146,7 @@ impl Plan {
         self.terms.params.primes()
     }
 
-    /// The bits of `q`, which each value takes on the wire.
+    /// The bits of `q`, which each value takes on the wire unless some are [dropped](Self::sent_bits).
     pub fn q_bits(&self) -> u32 {
         self.terms.params.q_bits()
     }
@@ -198,22 +201,42 @@ impl Plan {
     }
 
     /// The bound on the summed RLWE error `Σ ẽ_i`, which is not the noise of differential privacy.
-    /// Under CKKS a sum of plaintexts is off by at most this.
+    /// Under CKKS a sum of plaintexts is off by at most this, unless it has lost bits to compression.
     #[doc(alias = "rlwe_error")]
     pub fn noise_bound(&self) -> u32 {
         self.rlwe_error
     }
 
+    /// The most that a sum of floats' plaintexts is off, over a roster of this size and weight.
+    #[doc(hidden)]
+    pub fn slack(&self, roster: u32, total_weight: u64) -> u64 {
+        match &self.terms.compression {
+            Some(compression) => {
+                let errors = Errors::new(&self.terms, compression.dropped(), roster, total_weight);
+                errors.on_sum().ceil() as u64
+            }
+            None if self.scheme() == Scheme::Ckks => self.rlwe_error.into(),
+            None => 0,
+        }
+    }
+
     /// The most that a weighted sum of floats can be off in `f64`, clipping aside. For the weighted
     /// mean, divide by the total weight.
     pub fn sum_error_bound(&self, total_weight: u64) -> f64 {
+        // No client on the roster of a compressed round weighs less than 1.
+        self.roster_error_bound(total_weight.min(self.clients().into()) as u32, total_weight)
+    }
+
+    /// As [`Self::sum_error_bound`], and under compression lower if the roster is known to be small.
+    #[doc(hidden)]
+    pub fn roster_error_bound(&self, roster: u32, total_weight: u64) -> f64 {
         let clip = self.terms.clip;
         let weight = total_weight as f64;
-        let rlwe = if self.scheme() == Scheme::Ckks { f64::from(self.rlwe_error) } else { 0.0 };
+        let slack = self.slack(roster, total_weight) as f64;
         // Half a step for each unit of weight, or a whole one where values are rounded towards zero;
-        // the RLWE error; and eight roundings of `f64` arithmetic.
+        // the RLWE error and any dropped bits; and eight roundings of `f64` arithmetic.
         let rounding = if self.dp_noise.is_some() { weight } else { weight / 2.0 };
-        clip / self.terms.limit as f64 * (rounding + rlwe) + 4.0 * f64::EPSILON * clip * weight
+        clip / self.terms.limit as f64 * (rounding + slack) + 4.0 * f64::EPSILON * clip * weight
     }
 
     /// The most that the mean of all clients can be off in `f64`, clipping aside.
@@ -240,7 +263,12 @@ impl Plan {
             Policy::Trustee => &[Doc::Ticket, Doc::Upload],
             _ => &[Doc::Keys, Doc::Shares, Doc::Upload, Doc::Finish],
         };
-        docs.iter().map(|&doc| staging::size(&self.terms, doc)).sum()
+        let saved = |doc| {
+            let compression = self.terms.compression_of(doc)?;
+            let strips = compression.shortened(0..self.terms.records(doc));
+            Some(u64::from(strips) * compression.saved_bytes() as u64)
+        };
+        docs.iter().map(|&doc| staging::size(&self.terms, doc) - saved(doc).unwrap_or(0)).sum()
     }
 
     /// The smallest frame that a client needs.

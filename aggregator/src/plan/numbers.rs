@@ -5,7 +5,7 @@ use super::options::{Options, PlanError, Preset, PresetParams, Scheme};
 use ringsum_client::internals::params::{Params, ntt_primes};
 
 /// The bound `B` of the centred binomial error, whose variance is `B/2`.
-const B: u32 = 21;
+pub(super) const B: u32 = 21;
 const DEFAULT_BITS: u32 = 22;
 
 /// The part of a plan that is about numbers.
@@ -19,7 +19,7 @@ pub(super) struct Numbers {
 }
 
 /// The least ring degree at which a `q` of this many bits, up to 105, is secure.
-fn ring_degree(q_bits: u32) -> usize {
+pub(super) fn ring_degree(q_bits: u32) -> usize {
     match q_bits {
         ..=25 => 1024,
         26..=52 => 2048,
@@ -30,13 +30,13 @@ fn ring_degree(q_bits: u32) -> usize {
 /// A bound on every coefficient of `Σ ẽ_i` that fails with chance below `2^-64` in a round.
 ///
 /// The sum is subgaussian with variance `L·B/2`, so `P(|e| > x) ≤ 2 exp(-x² / (L·B))`.
-fn tail_bound(clients: u32, values: usize) -> u32 {
+pub(super) fn tail_bound(clients: u32, values: usize) -> u32 {
     let exponent = (2.0 * (values as f64 + 1.0)).ln() + 64.0 * std::f64::consts::LN_2;
     ((f64::from(clients * B) * exponent).sqrt().ceil() as u32).min(clients * B)
 }
 
 /// The plaintext of the integer 1.
-fn unit(scheme: Scheme, error: u32) -> u128 {
+pub(super) fn unit(scheme: Scheme, error: u32) -> u128 {
     match scheme {
         Scheme::Bfv => 1,
         Scheme::Ckks => 2 * u128::from(error) + 1,

@@ -180,4 +180,14 @@ pub enum PlanError {
         "`noise` must be a positive number that is at most 2^48 steps of a value, with `bits` of at most 41; lower either"
     )]
     Multiplier,
+    #[error("compression drops as many bits as an error bound allows; give one with `error`")]
+    CompressionWithoutError,
+    #[error(
+        "compression leaves an error in the low bits, as CKKS does; leave out `scheme` and `preset`"
+    )]
+    CompressionScheme,
+    #[error(
+        "no modulus of up to 60 bits reaches this `error` with compression; raise it, lower `clip`, `bits` or the weights, or do not compress"
+    )]
+    CompressionTooFine,
 }

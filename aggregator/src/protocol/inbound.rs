@@ -4,7 +4,10 @@ use crate::error::Error;
 use crate::staging::{self, Checker, Staging};
 use ringsum_client::Malformed;
 use ringsum_client::internals::announcement::Terms;
+use ringsum_client::internals::compression::Compression;
+use ringsum_client::internals::scheme::restore_bits;
 use ringsum_client::internals::wire::Doc;
+use std::borrow::Cow;
 
 /// A document that a client has to send.
 #[derive(Clone, Copy)]
@@ -33,6 +36,10 @@ impl Inbound {
         bytes: &[u8],
         staging: &dyn Staging,
     ) -> Result<Option<Vec<u32>>, Error> {
+        let bytes = &*match terms.compression_of(owed.doc) {
+            Some(compression) => Cow::from(restore(terms, compression, self.staged, bytes)?),
+            None => Cow::from(bytes),
+        };
         let len = terms.record(owed.doc).len;
         let count = (bytes.len() / len) as u32;
         if !bytes.len().is_multiple_of(len) || !(1..=owed.records - self.staged).contains(&count) {
@@ -43,4 +50,24 @@ impl Inbound {
         self.staged += count;
         Ok((self.staged == owed.records).then(|| std::mem::take(self).checker.finish()))
     }
+}
+
+/// The strips that were sent from strip `at` on, with zeros in place of their dropped bits.
+fn restore(
+    terms: &Terms,
+    compression: &Compression,
+    at: u32,
+    mut sent: &[u8],
+) -> Result<Vec<u8>, Malformed> {
+    let len = terms.params.strip_bytes();
+    let mut whole = Vec::new();
+    for strip in at..terms.ciphertext_strips() {
+        let short =
+            len - compression.shortened(strip..strip + 1) as usize * compression.saved_bytes();
+        let Some(bytes) = sent.split_off(..short) else { break };
+        let start = whole.len();
+        whole.resize(start + len, 0);
+        restore_bits(&terms.params, compression.dropped_from(strip), bytes, &mut whole[start..]);
+    }
+    if sent.is_empty() { Ok(whole) } else { Err(Malformed::Field) }
 }

@@ -1,6 +1,6 @@
 //! The frame of a reply.
 
-use ringsum_client::internals::announcement::Record;
+use ringsum_client::internals::announcement::Terms;
 use ringsum_client::internals::wire::{Ask, Batch, Doc, HEADER, Malformed, Reply, Request, Say};
 use std::ops::Range;
 use std::time::Duration;
@@ -37,14 +37,14 @@ pub(crate) fn emit(round: u64, say: Say<'_>, request: &Request<'_>, reply: &mut 
 
 /// As many of `records` as fit a frame.
 pub(crate) fn batch(
+    terms: &Terms,
     doc: Doc,
     records: Range<u32>,
-    record: Record,
     frame_len: u16,
 ) -> Result<Batch<'static>, Malformed> {
-    let fit = (usize::from(frame_len) - HEADER) / record.len.max(record.input);
-    match fit.min(records.len()) {
+    let at = records.start;
+    match terms.fit(doc, records, usize::from(frame_len) - HEADER) {
         0 => Err(Malformed::Field),
-        count => Ok(Batch { doc, at: records.start, count: count as u16, bytes: &[] }),
+        count => Ok(Batch { doc, at, count, bytes: &[] }),
     }
 }

@@ -122,7 +122,7 @@ impl Round {
         let Frame { request, staging, .. } = frame;
         let core = &self.core;
         let terms = core.terms();
-        let mut batch = batch(doc, at..terms.records(doc), terms.record(doc), request.frame)?;
+        let mut batch = batch(terms, doc, at..terms.records(doc), request.frame)?;
         if doc == Doc::Clauses {
             // Clauses differ in length.
             let ends = core.clauses[at as usize..].iter().scan(HEADER, |end, clause| {

@@ -54,7 +54,10 @@ impl Round {
         spec.trustees.sort_by_key(Offer::key);
         spec.check()?;
         let (terms, clauses) = spec.announce(&seed);
-        let announcement = Announcement::parse(&terms.emit())?;
+        let mut announcement = Announcement::parse(&terms.emit())?;
+        if let Some(compression) = &terms.compression {
+            announcement.compress(compression)?;
+        }
         let model = std::mem::take(&mut spec.model);
         staging.write(Area::Uploads, 0, &[announcement.context().0, [0; 32]].concat())?;
         spec.model_location().write(staging, &model)?;

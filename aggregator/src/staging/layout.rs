@@ -7,7 +7,8 @@
 //! ```
 //!
 //! The header is the announcement's hash, then a byte that is 1 once a client has fetched the roster.
-//! The rest is the sum without the output client's share.
+//! The rest is the sum without the output client's share. Compressed strips are staged whole, with zeros
+//! for their dropped bits.
 
 use super::checked::{DocId, Stored, piece};
 use super::storage::{Area, Location};
@@ -48,7 +49,7 @@ fn start(terms: &Terms, doc: Doc) -> Location {
 pub(crate) fn locate(terms: &Terms, doc: Doc, seat: u32, record: u32) -> Location {
     let document = match doc {
         Doc::Seal | Doc::Result => Location { area: Area::Result, offset: 0 },
-        Doc::Wrap => Location { area: Area::Result, offset: size(terms, Doc::Result) },
+        Doc::Wrap => Location { area: Area::Result, offset: size(terms, Doc::Seal) },
         _ => start(terms, doc).plus(u64::from(seat) * size(terms, doc)),
     };
     document.plus(u64::from(record) * terms.record(doc).len as u64)
@@ -65,9 +66,10 @@ pub(crate) fn capacity(terms: &Terms, area: Area) -> u64 {
         Area::Uploads if terms.policy == Policy::Trustee => {
             locate(terms, Doc::Answer, terms.graph.degree.into(), 0).offset
         }
-        Area::Uploads if terms.output.is_some() => rest(terms, terms.strips()).offset,
+        Area::Uploads if terms.output.is_some() => rest(terms, terms.ciphertext_strips()).offset,
         Area::Uploads => rest(terms, 0).offset,
-        Area::Result => size(terms, Doc::Result) + size(terms, Doc::Wrap),
+        // A seal is the result, and then an empty record for each check.
+        Area::Result => size(terms, Doc::Seal) + size(terms, Doc::Wrap),
     }
 }
 

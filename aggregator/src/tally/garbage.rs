@@ -2,7 +2,8 @@
 //!
 //! One wrong upload, partial decryption or answer of a trustee makes the sum uniform where it is wrong.
 //! [`ErrorTest`] sees that in any strip of a BFV round, and gives its chances of error. Under CKKS only
-//! the padding and the total weight can show it. With an output client the aggregator never sees the
+//! the padding and the total weight can show it, and a compressed round has
+//! [checks](super::checks) for that. With an output client the aggregator never sees the
 //! sum, and that client makes the tests.
 
 use super::failure::Failure;
@@ -21,7 +22,7 @@ impl Tally {
     /// if it sent `h_i`, and else `e_i`. So does each trustee that adds DP noise.
     pub(super) fn error_test(&self) -> ErrorTest {
         let errors = self.summands_of(Doc::Upload).count() + self.summands_of(Doc::Answer).count();
-        ErrorTest::new(self.terms().values, errors as u32)
+        self.terms().error_test(errors as u32)
     }
 
     /// The total weights that this roster can have.

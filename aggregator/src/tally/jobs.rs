@@ -56,7 +56,7 @@ impl Tally {
     #[doc(hidden)]
     pub fn cut(&self, workers: usize) -> Cut {
         let workers = workers.max(1);
-        let runs = self.terms().strips().div_ceil(PartialSum::STRIPS) as usize;
+        let runs = self.terms().ciphertext_strips().div_ceil(PartialSum::STRIPS) as usize;
         let span = (runs / workers).clamp(1, LONGEST);
         let spans = runs.div_ceil(span);
         let groups = workers.div_ceil(spans).min(self.summands.len() / FEWEST).max(1);
@@ -71,7 +71,7 @@ impl Tally {
     /// The strips of a span.
     pub(super) fn strips(&self, cut: &Cut, span: usize) -> Range<u32> {
         let first = span as u32 * cut.span;
-        first..self.terms().strips().min(first + cut.span)
+        first..self.terms().ciphertext_strips().min(first + cut.span)
     }
 
     /// One job's part of the key or of the sum, packed, and its checksum.

@@ -3,12 +3,14 @@
 //! Nothing is added on arrival. The sum is a function of the journal and the staging alone, so each
 //! `b_i` and `h_i` counts exactly once (rule 11), however often the aggregator restarts.
 
+mod checks;
 mod failure;
 mod garbage;
 mod jobs;
 mod key;
 mod sum;
 
+pub(crate) use checks::append_rest;
 pub use jobs::Cut;
 pub(crate) use key::{KeyTerm, Peer, Secret, SecretRecord, Share, sign};
 pub use sum::PartialSum;
@@ -16,6 +18,7 @@ pub use sum::PartialSum;
 use crate::base::{Phase, engine};
 use crate::journal::Event;
 use crate::staging::{self, Checker, DocId, Staging, Stored};
+use checks::Checks;
 use failure::Failure;
 use jobs::runs;
 use ringsum_client::Announcement;
@@ -144,24 +147,26 @@ impl Tally {
     ) -> Result<Tallied, Failure> {
         let terms = self.terms();
         let keys = (0..cut.keys).map(&partial).collect::<Result<Vec<_>, _>>()?;
-        let checks = share_out(threads, cut.spans, |span| {
+        let checks = self.checks();
+        let checksums = share_out(threads, cut.spans, |span| {
             let key = self.whole_key(cut, &keys)?;
             let partials = cut.jobs_of(span).map(&partial).collect::<Result<Vec<_>, _>>()?;
             let mut parts = Vec::new();
             for (job, partial) in cut.jobs_of(span).zip(&partials) {
                 parts.push(self.checked(cut, job, partial)?);
             }
-            self.stage(self.strips(cut, span), &parts, key, staging)
+            self.stage(self.strips(cut, span), &parts, key, checks.as_ref(), staging)
         })?;
-        let checks = checks.concat();
+        let checksums = checksums.concat();
         if terms.output.is_some() {
-            let staged = Event::Checked { doc: Doc::Seal, checks };
+            let staged = Event::Checked { doc: Doc::Seal, checks: checksums };
             return Ok(Tallied(vec![staged, Event::Entered(Phase::Seal)]));
         }
+        checks.map_or(Ok(()), Checks::test)?;
         let result =
-            staging::stored(terms, DocId::own(Doc::Result), terms.strips(), checks.clone());
+            staging::stored(terms, DocId::own(Doc::Result), terms.strips(), checksums.clone());
         let total_weight = self.total_weight(&result, staging)?;
-        let staged = Event::Checked { doc: Doc::Result, checks };
+        let staged = Event::Checked { doc: Doc::Result, checks: checksums };
         Ok(Tallied(vec![staged, Event::Summed { total_weight }]))
     }
 
@@ -187,13 +192,14 @@ impl Tally {
         strips: Range<u32>,
         parts: &[&[u8]],
         mut key: Option<Engine<Vec<u32>>>,
+        checks: Option<&Checks<'_>>,
         staging: &dyn Staging,
     ) -> Result<Vec<u32>, Failure> {
         let terms = self.terms();
         let test = self.error_test();
         let mut sum = PartialSum::new(terms.params);
         let mut bytes = Vec::new();
-        let mut checks = Vec::new();
+        let mut checksums = Vec::new();
         for run in runs(strips.clone()) {
             let start = (run.start - strips.start) as usize * terms.params.strip_bytes();
             let len = run.len() * terms.params.strip_bytes();
@@ -202,20 +208,29 @@ impl Tally {
             if let Some(key) = &mut key {
                 sum.add_product(key, run.start);
             }
+            if let Some(checks) = checks {
+                checks.take(run.clone(), &mut sum);
+            }
             let location = if terms.output.is_some() {
                 bytes.resize(len, 0);
                 sum.pack(&mut bytes);
                 staging::rest(terms, run.start)
             } else {
-                bytes.resize(run.len() * STRIP * terms.width(), 0);
+                // Checks are no part of the result.
+                let strips = (run.start..run.end.min(terms.strips())).len();
+                if strips == 0 {
+                    continue;
+                }
+                sum.truncate(strips);
+                bytes.resize(strips * STRIP * terms.width(), 0);
                 if !sum.decode(&test, run.start, terms.width(), &mut bytes) {
                     return Err(Failure::Garbage);
                 }
                 staging::locate(terms, Doc::Result, 0, run.start)
             };
             location.write(staging, &bytes)?;
-            checks.extend(Checker::of(&bytes, bytes.len()));
+            checksums.extend(Checker::of(&bytes, bytes.len()));
         }
-        Ok(checks)
+        Ok(checksums)
     }
 }

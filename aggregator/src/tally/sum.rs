@@ -47,6 +47,16 @@ impl PartialSum {
         scheme::merge(&self.params, &mut self.residues, &other.residues);
     }
 
+    /// The residues of each strip.
+    pub(super) fn strips(&self) -> impl Iterator<Item = &[u32]> {
+        self.residues.chunks(self.params.strip_words())
+    }
+
+    /// Forgets all but this many strips.
+    pub(super) fn truncate(&mut self, strips: usize) {
+        self.residues.truncate(strips * self.params.strip_words());
+    }
+
     /// The sum as it is, packed.
     pub fn pack(&self, out: &mut [u8]) {
         scheme::pack(&self.params, &self.residues, out);

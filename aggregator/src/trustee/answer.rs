@@ -3,6 +3,8 @@
 use super::round::Bound;
 use crate::base::engine;
 use crate::dp::Gaussian;
+use ringsum_client::internals::compression::GROUP;
+use ringsum_client::internals::params::STRIP;
 use ringsum_client::internals::scheme::Sign;
 use ringsum_client::internals::secret::{NoiseSeed, PairSeed};
 use ringsum_client::internals::wire::Doc;
@@ -29,9 +31,21 @@ pub(super) fn compute(
     let mut e = Zeroizing::new([0; 32]);
     rng.fill_bytes(&mut *e);
     let mut gaussian = Gaussian::new(noise.sigma, rng);
+    // In a compressed round its checks are minus the sums of `z_j`, as a device's are of its update.
+    let first_check = terms.strips() as usize * STRIP;
+    let mut checks =
+        Zeroizing::new(vec![0; terms.ciphertext_strips() as usize * STRIP - first_check]);
     let z = |start: usize, out: &mut [i128]| {
         for (at, z) in (start..).zip(out) {
+            if let Some(check) = at.checked_sub(first_check) {
+                *z = checks[check];
+                continue;
+            }
             *z = if (1..=terms.values as usize).contains(&at) { gaussian.draw() } else { 0 };
+            let group = at / STRIP / GROUP as usize;
+            if let Some(check) = checks.get_mut(group * STRIP + at % STRIP) {
+                *check -= *z;
+            }
         }
     };
     engine.encrypt(0, &NoiseSeed::new(*e), 1, z, &mut answer);

@@ -75,7 +75,7 @@ impl Open {
         let keys = self.offer(long_term, &Rules::default()).keys;
         let read = || {
             let (round, clauses) = bytes.split_at_checked(Terms::len(2))?;
-            let round = Announcement::parse(round).ok()?;
+            let mut round = Announcement::parse(round).ok()?;
             let terms = *round.terms();
             let mut r = Reader(clauses);
             let mut trustees = Vec::new();
@@ -84,6 +84,7 @@ impl Open {
                 match Entry::parse(&mut r, terms.values).ok()? {
                     Entry::Trustee(keys) => trustees.push(keys),
                     Entry::Noise(found) => noise.push(found),
+                    Entry::Compression(compression) => round.compress(&compression).ok()?,
                     // A later release's clause may change what a trustee has to guard.
                     Entry::Unknown => return None,
                     _ => {}

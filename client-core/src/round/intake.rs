@@ -9,14 +9,6 @@ use crate::wire::{Batch, Doc, Malformed, Reader, Reason};
 use sha3::{Digest as _, Sha3_256};
 use zeroize::Zeroizing;
 
-/// The most strips that one call encrypts or decrypts. It divides every block.
-pub(super) const STRIPS: usize = 32;
-
-/// How many of `count` strips from `at` on to make in one call. They lie in one block.
-pub(super) fn strips(at: u32, count: usize) -> usize {
-    count.min(STRIPS - at as usize % STRIPS)
-}
-
 /// Whether a batch is of the document being fetched, and goes on where that stands.
 pub(super) fn continues(batch: &Batch<'_>, doc: Doc, next: u32) -> bool {
     let seen = next.checked_sub(batch.at);
@@ -77,22 +69,25 @@ pub(super) fn verify(
     if last && hash.finalize_reset()[..] != *announced { Err(Reason::Corrupt) } else { Ok(()) }
 }
 
-/// Gives the application its clauses, and `own` those of the protocol. Returns whether one of them
-/// is [`Clause::Deltas`].
+/// Gives the application its clauses, the round its compression, and `own` those of the policy. Returns
+/// whether one of them is [`Clause::Deltas`].
 #[inline(never)]
 pub(super) fn clauses(
     app: &mut impl Application,
-    terms: &Terms,
+    round: &mut Announcement,
     batch: &Batch<'_>,
     mut own: impl FnMut(Entry<'_>) -> Result<(), Reason>,
 ) -> Result<bool, Reason> {
     let (mut r, mut deltas) = (Reader(batch.bytes), false);
     for _ in 0..batch.count {
-        match Entry::parse(&mut r, terms.values).map_err(|_| Reason::BadAnnouncement)? {
+        match Entry::parse(&mut r, round.terms.values).map_err(|_| Reason::BadAnnouncement)? {
             Entry::Salt(_) | Entry::Advice => {}
             Entry::App(clause) => {
                 deltas |= matches!(clause, Clause::Deltas);
                 app.clause(clause).then_some(()).ok_or(Reason::Unsupported)?;
+            }
+            Entry::Compression(compression) => {
+                round.compress(&compression).map_err(|_| Reason::BadAnnouncement)?;
             }
             Entry::Unknown => return Err(Reason::Unsupported),
             entry => own(entry)?,

@@ -8,6 +8,7 @@ mod intake;
 pub mod neighbours;
 pub mod plaintext;
 pub mod settings;
+mod strips;
 pub mod trustee;
 pub mod update;
 

@@ -13,6 +13,7 @@
 //! residues a word each, [`Params::strip_words`] a strip, and is all zeros when empty. A slice
 //! that does not hold whole strips is the caller's bug, and panics.
 
+mod compression;
 mod decode;
 pub(crate) mod encoding;
 mod engine;
@@ -24,6 +25,7 @@ mod tests;
 
 use core::ops::Range;
 
+pub use compression::{JOINED_LIMBS, Joiner, Residues, add_check, restore_bits};
 pub use decode::{ErrorTest, decode};
 pub use engine::{Engine, Sign, WorkspaceTooSmall};
 pub use plain::{Plain, add_plaintext};

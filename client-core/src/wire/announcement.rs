@@ -1,12 +1,16 @@
 //! The announcement: all that is public about a round, and the record sizes that follow from it.
 
+use core::ops::Range;
+
 use crate::arithmetic::params::{Params, STRIP};
 use crate::keys::graph::Graph;
 use crate::keys::shamir::MAX_SHARES;
 use crate::keys::ticket::{self, KEM_KEY, MAX_TRUSTEES};
 use crate::keys::{Context, SEALED_KEY, SEALED_SHARES, TAG};
+use crate::scheme::ErrorTest;
 use crate::scheme::encoding::Encoding;
 use crate::wire::clause::{MAX_CLAUSE, MAX_CLAUSES};
+use crate::wire::compression::{Compression, GROUP};
 use crate::wire::{Doc, HEADER, MIN_FRAME, Malformed, Reader, Writer};
 
 /// The most seats in a round.
@@ -104,6 +108,9 @@ pub struct Terms {
     pub output: Option<u32>,
     /// Where the pair secrets come from.
     pub keying: Keying,
+    /// What a clause says of the length of strips. It is not among the announcement's bytes, and is
+    /// [added](Announcement::compress) when that clause is read.
+    pub compression: Option<Compression>,
 }
 
 /// The size of a document's records, and of the input that the aggregator sends for each.
@@ -207,6 +214,7 @@ impl Terms {
                 _ => return Err(Malformed::Field),
             },
             clauses: if version == 1 { 0 } else { r.u32()? },
+            compression: None,
         };
         r.end().map(|()| terms)
     }
@@ -268,6 +276,24 @@ impl Terms {
         (self.values + 1).div_ceil(STRIP as u32)
     }
 
+    /// The strips of a ciphertext: the plaintext's, and in a compressed round the checks after them.
+    pub fn ciphertext_strips(&self) -> u32 {
+        self.strips() + self.compression.as_ref().map_or(0, |_| self.strips().div_ceil(GROUP))
+    }
+
+    /// The strips that this strip of a ciphertext covers, if it is a check.
+    pub fn group_checked_by(&self, strip: u32) -> Option<Range<u32>> {
+        let first = strip.checked_sub(self.strips())? * GROUP;
+        Some(first..self.strips().min(first + GROUP))
+    }
+
+    /// The test of each strip of a sum with this many fresh errors. Dropped bits would fail it in the
+    /// padding, so there a compressed round leaves all to its checks.
+    pub fn error_test(&self, errors: u32) -> ErrorTest {
+        let with_padding = self.strips() * STRIP as u32 - 1;
+        ErrorTest::new(if self.compression.is_some() { with_padding } else { self.values }, errors)
+    }
+
     /// The bytes of one sum in the result.
     pub fn width(&self) -> usize {
         // One spare bit holds the noise that CKKS leaves in a sum.
@@ -297,7 +323,7 @@ impl Terms {
         }
     }
 
-    /// The sizes in a document; for clauses, the most.
+    /// The sizes in a document; for clauses and for compressed strips, the most.
     pub fn record(&self, doc: Doc) -> Record {
         let public_key = if matches!(self.keying, Keying::Resume(_)) { 0 } else { 32 };
         let escrow = if self.policy == Policy::Resilient { SEALED_SHARES } else { 0 };
@@ -336,9 +362,45 @@ impl Terms {
             Doc::KemKeys => KEM_KEY as u32 * u32::from(self.graph.degree),
             Doc::Ticket => ticket::len(self.graph.degree.into(), true) as u32,
             Doc::Answer if !self.is_noisy() => (self.params.n() / STRIP) as u32,
-            Doc::Upload | Doc::Finish | Doc::Seal | Doc::Result | Doc::Answer => self.strips(),
+            Doc::Upload | Doc::Finish | Doc::Seal | Doc::Answer => self.ciphertext_strips(),
+            Doc::Result => self.strips(),
             Doc::Wrap => self.graph.seats - 1,
         }
+    }
+
+    /// How the records of a document are shortened on their way, if they are.
+    pub fn compression_of(&self, doc: Doc) -> Option<&Compression> {
+        let has_strips = doc == Doc::Upload || doc == Doc::Finish && self.finish == Finish::Share;
+        self.compression.as_ref().filter(|_| has_strips)
+    }
+
+    /// The bytes that these records, which are at most a frame's, take in it.
+    #[inline(never)]
+    pub fn sent_len(&self, doc: Doc, records: Range<u32>) -> usize {
+        let whole = records.len() * self.record(doc).len;
+        let saved = |short: &Compression| short.shortened(records) as usize * short.saved_bytes();
+        whole - self.compression_of(doc).map_or(0, saved)
+    }
+
+    /// Whether `count` records from `at` on exist, and fit `room` bytes with the last of them whole.
+    #[inline(never)]
+    pub fn fits(&self, doc: Doc, at: u32, count: u16, room: usize) -> bool {
+        (1..=self.records(doc).saturating_sub(at)).contains(&count.into())
+            && self.sent_len(doc, at..at + u32::from(count) - 1) + self.record(doc).len <= room
+    }
+
+    /// How many of `records`, from the first on, [fit](Self::fits) `room` bytes, as do their inputs.
+    /// `room` is what a frame has after its header, and after any attempt's name.
+    pub fn fit(&self, doc: Doc, records: Range<u32>, room: usize) -> u16 {
+        let Record { input, len } = self.record(doc);
+        let most = records.len().min(u16::MAX.into()) as u16;
+        let mut count = (room / len.max(input)).min(most.into()) as u16;
+        if self.compression_of(doc).is_some() {
+            while count < most && self.fits(doc, records.start, count + 1, room) {
+                count += 1;
+            }
+        }
+        count
     }
 
     /// The smallest frame that holds any one record.
@@ -369,6 +431,18 @@ impl Announcement {
             Ok(_) => Err(Malformed::Field),
             Err(error) => Err(*error),
         }
+    }
+
+    /// Takes the round's clause of compression, unless it has had one or this one does not suit it. Not
+    /// part of the stable interface.
+    #[doc(hidden)]
+    pub fn compress(&mut self, compression: &Compression) -> Result<(), Malformed> {
+        let terms = &mut self.terms;
+        if terms.compression.is_some() || !compression.suits(&terms.params, terms.strips()) {
+            return Err(Malformed::Field);
+        }
+        terms.compression = Some(*compression);
+        Ok(())
     }
 
     /// Every field. Not part of the stable interface.

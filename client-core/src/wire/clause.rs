@@ -7,6 +7,7 @@
 //! The announcement holds their count and their SHA3-256. A client that meets a kind that it does not
 //! know declines the round, unless the kind is 128 or more: such a clause only advises.
 
+use super::compression::Compression;
 use super::{HEADER, MIN_FRAME, Malformed, Reader, Writer};
 use crate::scheme::encoding::Encoding;
 use core::ops::Range;
@@ -94,6 +95,8 @@ pub enum Entry<'a> {
     Trustee(TrusteeKeys),
     /// The noise that the trustees add.
     Noise(Noise),
+    /// The low bits that uploads leave out.
+    Compression(Compression),
     /// One for the application.
     App(Clause<'a>),
     /// One from a later release, which may be passed over.
@@ -127,6 +130,7 @@ impl<'a> Entry<'a> {
                 let noise = Noise { bound: r.u64()?, sigma: r.u64()? };
                 Self::Noise(Some(noise).filter(Noise::is_valid).ok_or(Malformed::Field)?)
             }
+            5 => Self::Compression(Compression::parse(&mut r)?),
             16 => Self::App(Clause::Deltas),
             17 => match (range(&mut r)?, f64::from_bits(r.u64()?)) {
                 (values, clip) if clip.is_normal() && clip.is_sign_positive() => {
@@ -163,6 +167,7 @@ impl<'a> Entry<'a> {
             Self::Layout(digest) => put(2, &[digest]),
             Self::Trustee(keys) => put(3, &[&keys.long_term, &keys.round, &keys.kem]),
             Self::Noise(noise) => put(4, &[&noise.bound.to_le_bytes(), &noise.sigma.to_le_bytes()]),
+            Self::Compression(compression) => put(5, &[compression.emit(&mut [0; _])]),
             Self::App(Clause::Deltas) => put(16, &[]),
             Self::App(Clause::Clip { values, clip }) => {
                 put(17, &[&range(values)?, &clip.to_le_bytes()])

@@ -22,6 +22,7 @@
 pub mod announcement;
 pub mod clause;
 mod codes;
+pub mod compression;
 pub mod message;
 mod reader;
 

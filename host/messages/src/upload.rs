@@ -3,6 +3,7 @@
 use ringsum_client::Announcement;
 use ringsum_client::channel::TAG_LEN;
 use ringsum_client::internals::announcement::ATTEMPT;
+use ringsum_client::internals::compression::GROUP;
 use ringsum_client::internals::wire::message::{Record, UPLOAD_PROLOGUE, UploadHeader};
 use ringsum_client::internals::wire::{self, Ask, Doc, HEADER, Malformed, Reply, Say};
 
@@ -54,9 +55,10 @@ impl Upload {
         };
         let announcement = Announcement::parse(batch.bytes).map_err(Error::from)?;
         let terms = announcement.terms();
+        // Only a clause says whether there are checks, so there is room for them in any round.
+        let strips = terms.strips() + terms.strips().div_ceil(GROUP);
         // No device cuts its upload finer than into a strip, or a hundred bytes of its ticket.
-        let strips =
-            u64::from(terms.strips()) * (HEADER + ATTEMPT + terms.params.strip_bytes()) as u64;
+        let strips = u64::from(strips) * (HEADER + ATTEMPT + terms.params.strip_bytes()) as u64;
         let ticket = 2 * u64::from(terms.records(Doc::Ticket));
         Ok((*announcement.context() == context).then_some(strips + ticket))
     }

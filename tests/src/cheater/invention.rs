@@ -111,6 +111,7 @@ impl Invention {
             public_weights: false,
             output: None,
             keying: Keying::Fresh,
+            compression: None,
         };
         Self {
             terms,

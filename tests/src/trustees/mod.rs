@@ -9,7 +9,7 @@ pub use sleeper::{DEAD, Learner, Sleeper, Upload};
 use crate::{SHAPES, Server};
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
-use ringsum_aggregator::{Abort, Options, Phase, Plan, Policy, Scheme, Spec};
+use ringsum_aggregator::{Abort, Options, Phase, Plan, Policy, Spec};
 use ringsum_client::{Outcome, Progress};
 
 /// The default options of a trustee round, changed.
@@ -156,11 +156,7 @@ impl Fleet {
             terms
                 .for_each(|(sum, value)| *sum += value.clamp(&-limit, &limit) * i128::from(weight));
         }
-        let slack = if round.plan().scheme() == Scheme::Ckks {
-            round.plan().noise_bound().into()
-        } else {
-            0
-        };
+        let slack = round.plan().slack(roster.len() as u32, total).into();
         let delivered = self
             .devices
             .iter()

@@ -3,6 +3,7 @@
 mod aggregator_rules;
 mod clauses;
 mod client_rules;
+mod compression;
 mod garbage;
 mod leaks;
 mod losses;

@@ -33,7 +33,7 @@ pub fn read(name: &str, make: impl FnOnce() -> Vec<(String, Vec<u8>)>) -> Vec<(S
 }
 
 /// Replaces the drawn updates with ones that do not depend on how `rand` draws.
-fn fixed(mut fleet: Fleet) -> Fleet {
+pub fn fixed(mut fleet: Fleet) -> Fleet {
     for (index, device) in (0..).zip(&mut fleet.devices) {
         let update = device.update_mut();
         update.values =
@@ -64,7 +64,7 @@ fn transcript(fleet: &mut Fleet) -> Vec<(String, Vec<u8>)> {
     frames
 }
 
-fn pin_transcript(name: &str, fleet: &mut Fleet) {
+pub fn pin_transcript(name: &str, fleet: &mut Fleet) {
     let frames = transcript(fleet);
     assert!(frames == read(name, || frames.clone()), "the frames differ from {name}.txt");
 }

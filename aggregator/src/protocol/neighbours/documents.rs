@@ -6,6 +6,7 @@ use crate::base::ClientId;
 use crate::error::Error;
 use crate::protocol::common::Core;
 use crate::staging::{self, Staging};
+use crate::tally::append_rest;
 use ringsum_client::Policy;
 use ringsum_client::internals::announcement::Keying;
 use ringsum_client::internals::graph;
@@ -120,10 +121,7 @@ impl Neighbours {
                     self.append_key(seal_key(self.seating.get(other)), out);
                 }
             }
-            Doc::Seal => {
-                let len = terms.params.strip_bytes();
-                core.own(doc).append(staging, u64::from(at) * len as u64, count * len, out)?;
-            }
+            Doc::Seal => append_rest(terms, &core.own(doc), at..at + count as u32, staging, out)?,
             _ => {}
         }
         Ok(())

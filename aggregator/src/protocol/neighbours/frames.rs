@@ -109,8 +109,7 @@ impl Neighbours {
         let mut at = member.inbound.staged;
         for owed in member.owed.iter().rev() {
             while at < owed.records {
-                let record = self.terms.record(owed.doc);
-                let task = batch(owed.doc, at..owed.records, record, frame_len)?;
+                let task = batch(&self.terms, owed.doc, at..owed.records, frame_len)?;
                 let mut reply = Vec::new();
                 emit(round, Say::Task(task), &poll, &mut reply);
                 self.append_inputs(core, seat, task, staging, &mut reply)?;
@@ -146,8 +145,7 @@ impl Neighbours {
         client: ClientId,
         frame_len: u16,
     ) -> Result<Say<'static>, Malformed> {
-        let task =
-            |doc, records| batch(doc, records, self.terms.record(doc), frame_len).map(Say::Task);
+        let task = |doc, records| batch(&self.terms, doc, records, frame_len).map(Say::Task);
         if core.phase == Phase::Aborted {
             return Ok(Say::Ended(Ending::Aborted));
         }

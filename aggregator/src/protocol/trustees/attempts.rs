@@ -28,7 +28,7 @@ impl Attempt {
     pub fn owed(&self, terms: &Terms) -> Owed {
         match self.ticket_check {
             None => Owed { doc: Doc::Ticket, records: self.ticket_len.into() },
-            Some(_) => Owed { doc: Doc::Upload, records: terms.strips() },
+            Some(_) => Owed { doc: Doc::Upload, records: terms.ciphertext_strips() },
         }
     }
 }

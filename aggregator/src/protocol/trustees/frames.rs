@@ -75,7 +75,7 @@ impl Trustees {
         let Frame { client, request, now, .. } = frame;
         let terms = core.terms();
         let task = |doc, records| {
-            batch(doc, records, terms.record(doc), request.frame - ATTEMPT as u16).map(Say::Task)
+            batch(terms, doc, records, request.frame - ATTEMPT as u16).map(Say::Task)
         };
         if self.seating.is_seated(client) && core.phase != Phase::Aborted {
             return if core.phase == Phase::Done {

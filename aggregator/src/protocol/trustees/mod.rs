@@ -66,7 +66,7 @@ impl Member {
         };
         Self {
             ticket: stored(Doc::Ticket, upload.ticket_len.into(), vec![upload.ticket_check]),
-            ciphertext: stored(Doc::Upload, terms.strips(), upload.checks),
+            ciphertext: stored(Doc::Upload, terms.ciphertext_strips(), upload.checks),
         }
     }
 }

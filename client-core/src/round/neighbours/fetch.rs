@@ -212,9 +212,11 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
                 intake::verify(hash, &batch, last, &terms.seed)?;
                 // Only a trustee round guards against an aggregator that would swap the layout.
                 round.has_deltas |=
-                    intake::clauses(&mut self.app, terms, &batch, |entry| match entry {
-                        Entry::Layout(_) => Ok(()),
-                        _ => Err(Reason::BadAnnouncement),
+                    intake::clauses(&mut self.app, &mut round.announcement, &batch, |entry| {
+                        match entry {
+                            Entry::Layout(_) => Ok(()),
+                            _ => Err(Reason::BadAnnouncement),
+                        }
                     })?;
                 round.has_clauses = last;
             }

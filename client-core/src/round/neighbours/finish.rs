@@ -8,11 +8,12 @@ use crate::arithmetic::params::STRIP;
 use crate::keys::graph::Neighbours;
 use crate::keys::{SEALED_SHARES, Sealed};
 use crate::round::update::Application;
-use crate::scheme::{ErrorTest, ext_add};
+use crate::scheme::{JOINED_LIMBS, Joiner, Residues, ext_add};
 use crate::storage::oracle::{Oracle, Pin};
 use crate::storage::pads::Kind;
 use crate::wire::announcement::{Finish, Policy, Terms};
 use crate::wire::{Doc, Reader, Reason};
+use core::ops::Range;
 use embedded_storage::nor_flash::NorFlash;
 use zeroize::{Zeroize, Zeroizing};
 
@@ -100,7 +101,12 @@ impl<'a, F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash>
         match doc {
             Doc::Unmask | Doc::Recover => self.help(doc, input, out),
             Doc::Wrap if self.round.is_output() => self.wrap(input, out),
-            Doc::Seal if self.round.is_output() => self.seal(at, input, out),
+            Doc::Seal if self.round.is_output() => {
+                match self.round.announcement.terms.group_checked_by(at) {
+                    Some(group) => self.check(at, group, input, out),
+                    None => self.seal(at, input, out),
+                }
+            }
             _ => Err(Reason::Forbidden.into()),
         }
     }
@@ -170,6 +176,35 @@ impl<'a, F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash>
         party.oracle.keys()?.result_key().seal(strip, out);
         Ok(())
     }
+
+    /// Refuses garbage in a compressed round. `rest` is the rest of the sum, added up over a group and
+    /// its check. With this client's `h` over the same strips, only errors must be left.
+    #[inline(never)]
+    fn check(self, strip: u32, group: Range<u32>, rest: &[u8], out: &mut [u8]) -> Result<(), Stop> {
+        let Self { party, round } = self;
+        party.load_decryption_key(round)?;
+        if party.engine.prepare(group.start) {
+            return Err(Stop::Busy);
+        }
+        let (terms, lambda) = (&round.announcement.terms, round.place()?.lambda);
+        let compression = terms.compression.as_ref().ok_or(Reason::Forbidden)?;
+        let noise = party.oracle.read(terms.ciphertext_strips()).ok_or(Reason::StateLost)?;
+        let fresh = party.oracle.keys()?.fresh_noise();
+        let mut h = Zeroizing::new([0; 4 * JOINED_LIMBS * STRIP]);
+        let h = &mut h[..terms.params.strip_bytes()];
+        let mut errors: Zeroizing<Residues> = Zeroizing::new([0; _]);
+        let sum = &mut errors[..terms.params.strip_words()];
+        ext_add(&terms.params, sum, 1, rest);
+        for strip in group.chain([strip]) {
+            party.engine.partial_decrypt(strip, lambda, &noise, &fresh, h);
+            ext_add(&terms.params, sum, 1, h);
+        }
+        if !Joiner::new(&terms.params).is_small(&errors, compression.tolerance()) {
+            return Err(Reason::Corrupt.into());
+        }
+        out.fill(0);
+        Ok(())
+    }
 }
 
 /// Adds the two parts of a strip of `d`, decodes it, and says whether a true sum can give it. Its
@@ -181,8 +216,7 @@ fn decode_strip(terms: &Terms, strip: u32, parts: [&[u8]; 2], out: &mut [u8]) ->
     let d = &mut d[..params.strip_words()];
     parts.into_iter().for_each(|part| ext_add(params, d, 1, part));
     let out = &mut out[..width * STRIP];
-    let mut passes =
-        ErrorTest::new(terms.values, terms.graph.seats).decode(params, strip, d, width, out);
+    let mut passes = terms.error_test(terms.graph.seats).decode(params, strip, d, width, out);
     if strip == 0 {
         let mut first = Zeroizing::new([0]);
         terms.read_sums(out, &mut *first);

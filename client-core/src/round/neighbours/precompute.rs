@@ -4,7 +4,7 @@
 
 use super::work::Effort;
 use super::{Key, Party, Precomputed, Round, Stop};
-use crate::round::intake::STRIPS;
+use crate::round::strips::STRIPS;
 use crate::round::update::Application;
 use crate::storage::flash::Sweep;
 use crate::storage::oracle::Pin;
@@ -26,7 +26,7 @@ impl Round {
     fn shelf(&self) -> Shelf {
         let terms = &self.announcement.terms;
         Shelf {
-            strips: terms.strips(),
+            strips: terms.ciphertext_strips(),
             strip_bytes: terms.params.strip_bytes(),
             with_shares: terms.finish == Finish::Share && !self.is_output(),
         }

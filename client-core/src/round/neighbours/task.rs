@@ -5,8 +5,8 @@ use super::work::Effort;
 use super::{Key, Party, Round, Stop};
 use crate::keys::shamir;
 use crate::keys::{Keys, SEALED_SHARES, Sealed, hash, public_key};
-use crate::round::intake;
 use crate::round::plaintext::{self, Survey, Value};
+use crate::round::strips;
 use crate::round::update::Application;
 use crate::sampling::secret::RoundSeed;
 use crate::scheme::add_plaintext;
@@ -41,11 +41,8 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
     ) -> Result<Made, Stop> {
         let terms = &round.announcement.terms;
         let (record, count) = (terms.record(task.doc), usize::from(task.count));
-        let left = terms.records(task.doc).saturating_sub(task.at);
-        let len = count * record.len;
-        if !(1..=left).contains(&task.count.into())
+        if !terms.fits(task.doc, task.at, task.count, buffer.len())
             || task.bytes.len() != count * record.input
-            || len > buffer.len()
         {
             return Err(Malformed::Field.into());
         }
@@ -53,12 +50,16 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             return Ok(Made::Nothing);
         }
         let (made, at) = (round.work.made, task.at + round.work.made as u32);
+        let terms = &round.announcement.terms;
+        let room = &mut buffer[terms.sent_len(task.doc, task.at..at)..];
         let piece = match task.doc {
-            Doc::Upload | Doc::Finish => intake::strips(at, count - made),
+            Doc::Upload | Doc::Finish => {
+                strips::piece(terms, task.doc, at, count - made, room.len())
+            }
             _ => 1,
         };
         let input = &task.bytes[made * record.input..][..record.input];
-        let out = &mut buffer[made * record.len..][..piece * record.len];
+        let out = &mut room[..piece * record.len];
         match task.doc {
             Doc::Keys => self.join(round, out, rng)?,
             Doc::Upload => {
@@ -73,8 +74,13 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             Doc::Shares => self.share(round, at as u16, input, out)?,
             doc => Release::new(self, round)?.answer(doc, at, input, out)?,
         }
+        let terms = &round.announcement.terms;
+        strips::shorten(terms, task.doc, at, out);
         round.work.made += piece;
-        if round.work.made < count { Err(Stop::Busy) } else { Ok(Made::Records(len)) }
+        if round.work.made < count {
+            return Err(Stop::Busy);
+        }
+        Ok(Made::Records(terms.sent_len(task.doc, task.at..task.at + count as u32)))
     }
 
     /// Takes this round's 32 fresh bytes, stores them, and only then shows the public keys (rule 8).
@@ -182,12 +188,12 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         if !(self.settings.clamp || fits) {
             return Err(Reason::OutOfRange.into());
         }
-        self.oracle.write(announcement.terms.strips(), Some(digest)).map_err(|refusal| {
-            match refusal {
+        self.oracle.write(announcement.terms.ciphertext_strips(), Some(digest)).map_err(
+            |refusal| match refusal {
                 Refusal::Conflict => Stop::Leave(Reason::UpdateChanged),
                 other => other.into(),
-            }
-        })?;
+            },
+        )?;
         round.committed = Some(plaintext::clamped_weight(weight, announcement));
         Err(Stop::Busy)
     }
@@ -212,11 +218,15 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
             if self.engine.prepare(at) {
                 return Err(Stop::Busy);
             }
-            let noise = self.oracle.read(announcement.terms.strips()).ok_or(Reason::StateLost)?;
+            let noise = self
+                .oracle
+                .read(announcement.terms.ciphertext_strips())
+                .ok_or(Reason::StateLost)?;
             self.engine.encrypt(at, &noise, weight, values, out);
         } else {
             return Ok(false);
         }
+        strips::fill_check(&announcement.terms, at, weight, &values, out);
         Ok(true)
     }
 
@@ -243,7 +253,10 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         if self.engine.prepare(at) {
             return Err(Stop::Busy);
         }
-        let noise = self.oracle.read(round.announcement.terms.strips()).ok_or(Reason::StateLost)?;
+        let noise = self
+            .oracle
+            .read(round.announcement.terms.ciphertext_strips())
+            .ok_or(Reason::StateLost)?;
         let fresh = self.oracle.keys()?.fresh_noise();
         self.engine.partial_decrypt(at, round.place()?.lambda, &noise, &fresh, out);
         Ok(())

@@ -145,7 +145,7 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
                 intake::verify(&mut briefing.hash, &batch, last, &terms.seed)?;
                 let pinned = self.credential.trustees();
                 let note = |entry: Entry<'_>| briefing.note(entry, pinned);
-                briefing.has_deltas |= intake::clauses(&mut self.app, terms, &batch, note)?;
+                briefing.has_deltas |= intake::clauses(&mut self.app, announcement, &batch, note)?;
                 if last {
                     self.judge(announcement, briefing)?;
                 }

@@ -64,8 +64,12 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Client<W, A, K> {
     ) -> Result<Progress, Error> {
         let (doc, at, count) = match (*cursor, self.announcement()) {
             (Cursor::Strip(at), Some(Announcement { terms, .. })) => {
-                let fit = (out.len() - HEADER - ATTEMPT) / terms.params.strip_bytes();
-                (Doc::Upload, at, (terms.strips() - at).min(fit as u32))
+                let strips = at..terms.ciphertext_strips();
+                (
+                    Doc::Upload,
+                    at,
+                    terms.fit(Doc::Upload, strips, out.len() - HEADER - ATTEMPT).into(),
+                )
             }
             (Cursor::Ticket(at), _) => (Doc::Ticket, at, 0),
             _ => (Doc::Ticket, 0, 0),
@@ -84,7 +88,7 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Client<W, A, K> {
             *cursor = match (doc, at + (bytes.len() - ATTEMPT) as u32) {
                 (Doc::Ticket, next) if next < ticket_len => Cursor::Ticket(next),
                 (Doc::Ticket, _) => Cursor::Strip(0),
-                _ if at + count < terms.strips() => Cursor::Strip(at + count),
+                _ if at + count < terms.ciphertext_strips() => Cursor::Strip(at + count),
                 _ => Cursor::End,
             };
         }

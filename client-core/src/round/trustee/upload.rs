@@ -18,7 +18,7 @@ use crate::keys::ticket::{HEAD, MAX_TRUSTEES, Meeting, Ticket};
 use crate::keys::{Digest, Keys, hash, public_key};
 use crate::round::plaintext::{self, Survey, Value};
 use crate::round::update::Application;
-use crate::round::{Progress, Stop, intake};
+use crate::round::{Progress, Stop, strips};
 use crate::sampling::secret::{PairSeed, RoundSeed};
 use crate::scheme::Sign;
 use crate::wire::announcement::{ATTEMPT, Announcement};
@@ -327,9 +327,8 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
         records: &mut [u8],
     ) -> Result<Option<usize>, Stop> {
         let Round { announcement, briefing, upload } = round;
-        let (params, count) = (&announcement.terms.params, usize::from(task.count));
-        let left = announcement.terms.strips().saturating_sub(task.at) as usize;
-        if !(1..=left).contains(&count) || count * params.strip_bytes() > records.len() {
+        let (terms, count) = (&announcement.terms, usize::from(task.count));
+        if !terms.fits(Doc::Upload, task.at, task.count, records.len()) {
             return Err(Malformed::Field.into());
         }
         let (Some(attempt), &Update::Known { weight, shrink }) = (&upload.attempt, &upload.update)
@@ -342,10 +341,7 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
             .filter(|&(at, done)| at == task.at && done < count)
             .map_or(0, |frame| frame.1);
         let at = task.at + done as u32;
-        let mut strips = count - done;
         let busy = if self.engine.is_lean() {
-            let block = params.n() / STRIP;
-            strips = strips.min(block - (at as usize & (block - 1)));
             self.engine.prepare_lean(at, &attempt.masks)
         } else {
             self.engine.prepare(at)
@@ -353,7 +349,8 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
         if busy {
             return Ok(None);
         }
-        let end = done + intake::strips(at, strips);
+        let room = &mut records[terms.sent_len(Doc::Upload, task.at..at)..];
+        let piece = strips::piece(terms, Doc::Upload, at, count - done, room.len());
         let values = |start: usize, out: &mut [V]| {
             plaintext::plaintext(&app, announcement, start, out);
             match briefing.noise {
@@ -364,9 +361,11 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Party<W, A, K> {
                 out[0] = V::from_wide(announcement.encoding().unit());
             }
         };
-        let out = &mut records[done * params.strip_bytes()..end * params.strip_bytes()];
+        let out = &mut room[..piece * terms.params.strip_bytes()];
         self.engine.encrypt(at, &attempt.keys.noise(), weight, values, out);
-        upload.frame = Some((task.at, end));
-        Ok((end == count).then_some(count * params.strip_bytes()))
+        strips::fill_check(terms, at, weight, &values, out);
+        strips::shorten(terms, Doc::Upload, at, out);
+        upload.frame = Some((task.at, done + piece));
+        Ok((done + piece == count).then(|| terms.sent_len(Doc::Upload, task.at..at + piece as u32)))
     }
 }

@@ -1,5 +1,6 @@
 //! Whole rounds by message, against plaintext sums.
 
+use ringsum_aggregator::Plan;
 use ringsum_client::internals::keys::model_digest;
 use ringsum_client::message::{Error, Event, Wants};
 use ringsum_client::{Ending, Outcome, Reason};
@@ -41,6 +42,21 @@ fn a_round_is_two_exchanges_at_any_record_size_beside_devices_on_a_connection() 
         assert_eq!(radio.events, events);
         assert_eq!(fleet.run([4]), Ok(vec![0, 1, 2, 3, 4]));
     }
+}
+
+#[test]
+fn a_compressed_upload_is_taken_at_any_record_size() {
+    let options = options(3, 4200, |_| {});
+    let plan = Plan::compressed(&options, Some(1e-7), &[100..200, 300..301]).unwrap();
+    let mut fleet = Fleet::new(1, &options);
+    fleet.next_round(&options, |spec| spec.plan = plan.clone());
+    fleet.consult();
+    for (index, record) in [plan.min_frame(), 1024, 65_519].into_iter().enumerate() {
+        let mut radio = Radio::new(messenger(client(&fleet, index), Wants::default(), record), 0);
+        let answer = post(&mut fleet, &radio.turn(&[]).unwrap());
+        post(&mut fleet, &radio.turn(&answer).unwrap());
+    }
+    assert_eq!(fleet.run([]), Ok(vec![0, 1, 2]));
 }
 
 #[test]

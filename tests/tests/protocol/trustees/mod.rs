@@ -5,4 +5,4 @@ mod noise;
 mod rounds;
 mod rules;
 mod simulation;
-mod vectors;
+pub mod vectors;

@@ -20,7 +20,7 @@ fn fleet(noise: Option<f64>) -> Fleet {
 }
 
 /// Consults the trustees, and notes what the first is asked (`?`) and answers (`!`).
-fn consult(fleet: &mut Fleet, lines: &mut Lines) {
+pub fn consult(fleet: &mut Fleet, lines: &mut Lines) {
     while fleet.consult_one(1) {}
     let Fleet { devices, keepers, server, .. } = fleet;
     if let Some(question) =
@@ -33,7 +33,7 @@ fn consult(fleet: &mut Fleet, lines: &mut Lines) {
     }
 }
 
-fn talk(fleet: &mut Fleet, index: usize, lines: &mut Lines) {
+pub fn talk(fleet: &mut Fleet, index: usize, lines: &mut Lines) {
     let mut reply: Option<Vec<u8>> = None;
     while let (Progress::Send(_), request) = fleet.devices[index].step(reply.as_deref()).unwrap() {
         let answer = reply.insert(fleet.server.exchange(index, &request));

@@ -97,6 +97,7 @@ fn announce(params: &Params, limit: u128) -> Announcement {
         public_weights: false,
         output: None,
         keying: Keying::Fresh,
+        compression: None,
     };
     Announcement::parse(&terms.emit()).unwrap()
 }
