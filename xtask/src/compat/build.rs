@@ -45,9 +45,10 @@ impl Version {
         let tree = directory.join("source");
         let version = Self { release: Some(release), tree, directory, programs: OnceCell::new() };
         version.copy("source", |source| {
-            // The rig uses one of the firmware's packages, so that workspace goes first.
-            relabel(&source.join("firmware-example"), release.commit)?;
-            relabel(source, release.commit)?;
+            // Each uses a package of the other, so both get their labels before either is locked.
+            let workspaces = [source, &source.join("firmware-example")];
+            workspaces.iter().try_for_each(|workspace| relabel(workspace, release.commit))?;
+            workspaces.into_iter().try_for_each(update_lock_file)?;
             if release.has(Feature::Python) {
                 // Cargo puts no hash in the name of such a library, so it would replace today's.
                 let manifest = source.join(PYTHON).join("Cargo.toml");
@@ -144,7 +145,7 @@ impl Version {
         if image == Image::MPS2_C {
             c_image(&ported, &cortex_m::c_library_directory())
         } else {
-            // Today's library may have gained a dependency since the copy was made.
+            // Today's library may have gained a dependency since the last run.
             update_lock_file(&ported.join("firmware-example"))?;
             self.rust_image(&ported, image)
         }
@@ -264,8 +265,7 @@ fn relabel(workspace: &Path, label: &str) -> Result<()> {
     let version = text.lines().find(|line| line.starts_with("version = \""));
     let version = version.with_context(|| format!("{} has no version", manifest.display()))?;
     let labelled = format!("\n{}+{label}\"", version.trim_end_matches('"'));
-    edit(&manifest, &format!("\n{version}"), &labelled)?;
-    update_lock_file(workspace)
+    edit(&manifest, &format!("\n{version}"), &labelled)
 }
 
 /// Has the lock file follow the project's own packages. All others stay as they were locked.

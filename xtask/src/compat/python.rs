@@ -62,7 +62,9 @@ pub fn tests(old: &Version, today: &Version) -> Result<()> {
     let mut pytest = python(today, &today.python_package()?, &[])?;
     pytest.args(["-m", "pytest", "-q", "-p", "no:cacheprovider", "--tb=short"]);
     pytest.arg("--rootdir").arg(&project);
-    for exemption in old.release.iter().flat_map(|release| release.exempt_tests) {
+    let release = old.release.context("the checkout is no release")?;
+    pytest.args(release.later_warnings.iter().map(|start| format!("-Wignore:{start}")));
+    for exemption in release.exempt_tests {
         eprintln!("leaving out {}: {}", exemption.test, exemption.reason);
         pytest.args(["--deselect", exemption.test]);
     }

@@ -20,6 +20,8 @@ pub struct Release {
     pub features: &'static [Feature],
     /// Those of its Python tests that expect a wrong result, which has since been corrected.
     pub exempt_tests: &'static [Exemption],
+    /// How the warnings begin that today's package adds. Its tests take any other for an error.
+    pub later_warnings: &'static [&'static str],
 }
 
 /// A test, as pytest names it, and why it is left out.
@@ -29,7 +31,7 @@ pub struct Exemption {
 }
 
 pub static RELEASES: [&Release; 2] = [
-    &Release { commit: "f1e75ff", features: &[], exempt_tests: &[] },
+    &Release { commit: "f1e75ff", features: &[], exempt_tests: &[], later_warnings: &[] },
     &Release {
         commit: "79f4ffb",
         features: &[
@@ -49,6 +51,7 @@ pub static RELEASES: [&Release; 2] = [
                 reason: EMPTY_MODEL,
             },
         ],
+        later_warnings: &["these devices pin no least noise", "the budget does not protect"],
     },
 ];
 
