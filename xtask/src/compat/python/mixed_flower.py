@@ -79,7 +79,7 @@ def answer(make_app: Any, node: int, sent: bytes) -> bytes:
     nodes = nodes_of(make_app)
     message = message_from_proto(Proto.FromString(sent))
     reply = nodes.app(message, nodes.contexts[FIRST_NODE + node])
-    return message_to_proto(reply).SerializeToString()
+    return bytes(message_to_proto(reply).SerializeToString())
 
 
 def mixed_grid(make_app: Any, other: Executor) -> Any:
