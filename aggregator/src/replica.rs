@@ -134,6 +134,23 @@ impl Replica {
         }
     }
 
+    /// The reply to a poll or a fetch, which the round does not take as news of its client. So the frame
+    /// may be a replay (rule 23). [`Error::Damaged`] means that the round cannot go on.
+    pub fn inspect(
+        &self,
+        client: ClientId,
+        frame: &[u8],
+        now: Duration,
+        staging: &impl Staging,
+        reply: &mut Vec<u8>,
+    ) -> Result<Answer, Error> {
+        let request = Request::parse(frame)?;
+        if !self.round.is_addressed_by(&request) {
+            return answer_without_round(frame, reply);
+        }
+        self.round.reply(Frame { client, request, now, staging }, reply)
+    }
+
     /// Where the documents lie that an event completes, if it is of that kind.
     fn places(&self, event: &Event) -> Option<Vec<Place>> {
         match (&self.round.protocol, event) {

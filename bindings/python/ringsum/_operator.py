@@ -188,6 +188,8 @@ class Server(Operator):
         self.address = self._server.address
         #: Where the HTTP API listens.
         self.api = self._server.api
+        #: Where it takes messages, as `HOST:PORT`, if `http` was given.
+        self.http = self._server.http
         if not self.api.startswith(("127.", "[::1]")):
             warn(
                 [

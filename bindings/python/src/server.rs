@@ -19,6 +19,7 @@ use crate::waiting::{self, lock};
 struct Ports {
     listen: Option<SocketAddr>,
     api: Option<SocketAddr>,
+    http: Option<SocketAddr>,
     trustees: Vec<String>,
 }
 
@@ -29,6 +30,8 @@ pub struct Server {
     address: String,
     #[pyo3(get)]
     api: String,
+    #[pyo3(get)]
+    http: Option<String>,
     running: Mutex<Option<(server::Server, Runtime)>>,
 }
 
@@ -37,9 +40,10 @@ impl Server {
     #[new]
     fn new(py: Python<'_>, state: PathBuf, keywords: &str) -> PyResult<Self> {
         let (mut keywords, mut config) = (Keywords::parse(keywords)?, Config::loopback(state));
-        let Ports { listen, api, trustees } = keywords.take()?;
+        let Ports { listen, api, http, trustees } = keywords.take()?;
         config.endpoints.listen = listen.unwrap_or(config.endpoints.listen);
         config.endpoints.api = api.unwrap_or(config.endpoints.api);
+        config.http = http;
         config.trustees =
             trustees.iter().map(|text| text.parse().map_err(invalid)).collect::<PyResult<_>>()?;
         config.limits = keywords.rest()?;
@@ -48,7 +52,8 @@ impl Server {
             let started = runtime.block_on(server::Server::start(config));
             let server = started.map_err(|error| of_server(error.into()))?;
             let (address, api) = (server.address().to_string(), server.api().to_string());
-            Ok(Self { address, api, running: Mutex::new(Some((server, runtime))) })
+            let http = server.http().map(|address| address.to_string());
+            Ok(Self { address, api, http, running: Mutex::new(Some((server, runtime))) })
         })
     }
 

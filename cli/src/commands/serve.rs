@@ -31,12 +31,15 @@ pub struct Args {
     /// Where the operator's HTTP API listens; it has no TLS, so keep it on loopback
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7465")]
     api: SocketAddr,
+    /// Also take messages here, at POST /v1/messages; a TLS proxy may stand in front
+    #[arg(long, value_name = "ADDR")]
+    http: Option<SocketAddr>,
     /// A trustee, with the key from `ringsum trustee key`; once for each, up to 4
     #[arg(long = "trustee", value_name = "KEY@ADDR")]
     trustees: Vec<TrusteeAddress>,
     #[command(flatten)]
     log: Log,
-    /// Once ready, print both addresses on stdout as one JSON object
+    /// Once ready, print the addresses on stdout as one JSON object
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -50,24 +53,27 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 async fn serve(
-    Args { state, listen, api, json, limits, trustees, services, .. }: Args,
+    Args { state, listen, api, http, json, limits, trustees, services, .. }: Args,
 ) -> anyhow::Result<()> {
     let mut stop = StopSignals::new()?;
     let config = Config {
         state: state.path.clone(),
         endpoints: Endpoints { listen, api },
+        http,
         limits,
         trustees,
         storage: services.cluster()?.map_or(Storage::Directory, Storage::Cluster),
     };
     let server = Server::start(config).await?;
     let (listen, api) = (server.address(), server.api());
-    info!(%listen, %api, state = ?state.path, "serving");
+    let http = server.http();
+    info!(%listen, %api, http = http.map(tracing::field::display), state = ?state.path, "serving");
     if !api.ip().is_loopback() {
         warn!(%api, "the API has no TLS: anyone on the path can read the token and the results");
     }
     if json {
-        writeln!(io::stdout(), "{}", serde_json::json!({ "listen": listen, "api": api }))?;
+        let ready = serde_json::json!({ "listen": listen, "api": api, "http": http });
+        writeln!(io::stdout(), "{ready}")?;
     }
 
     daemon::until_stopped(&mut stop, server.stop()).await;

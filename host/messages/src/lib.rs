@@ -27,7 +27,7 @@ pub use request::{Refusal, Request};
 pub use ringsum_client::internals::wire::message::{
     LENGTH, REQUEST, REQUEST_LEN, UPLOAD, UPLOAD_HEADER_LEN,
 };
-pub use upload::Upload;
+pub use upload::{Prospect, Upload};
 
 /// Why a message was refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -64,6 +64,13 @@ pub struct Model {
     pub digest: [u8; 32],
     /// The bytes.
     pub bytes: Arc<[u8]>,
+}
+
+/// The ephemeral key of a request or an upload, which only its replays share. It is not sealed, and so
+/// can be looked up before the message is opened.
+pub fn ephemeral<const N: usize>(message: &[u8; N]) -> [u8; 32] {
+    const { assert!(N > 32) };
+    std::array::from_fn(|i| message[1 + i])
 }
 
 /// The reply to a poll or a fetch of a device whose records have `record` bytes.

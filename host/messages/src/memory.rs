@@ -5,7 +5,7 @@ use std::task::{Context, Poll, Waker};
 
 use ringsum_client::internals::wire::{Malformed, Reader};
 
-use crate::{Aggregator, Error, Model, Request, UPLOAD, Upload};
+use crate::{Aggregator, Error, Model, Prospect, Request, UPLOAD, Upload};
 
 /// Takes a request, an upload, or an upload and then a request, and returns the answer to any request.
 ///
@@ -40,7 +40,10 @@ fn take(
     body: &mut Reader<'_>,
     aggregator: &mut impl Aggregator<Error = Error>,
 ) -> Result<(), Error> {
-    let mut allowance = now(upload.allowance(aggregator))?;
+    let mut allowance = match now(upload.prospect(aggregator))? {
+        Prospect::Wanted { most_bytes } => Some(most_bytes),
+        _ => None,
+    };
     let mut frames = Vec::new();
     loop {
         let len = upload.record_len(*body.array()?)?;

@@ -19,8 +19,6 @@ pub enum Refusal {
 pub struct Request {
     /// The device's long-term key.
     pub device: [u8; 32],
-    /// The request's ephemeral key, which only its replays share.
-    pub ephemeral: [u8; 32],
     fields: message::Request,
     handshake: snow::HandshakeState,
 }
@@ -32,8 +30,7 @@ impl Request {
         let mut payload = [0; message::Request::LEN];
         let (handshake, device) =
             respond(PROTOCOL, REQUEST_PROLOGUE, secret, sealed, &mut payload)?;
-        let ephemeral = std::array::from_fn(|i| sealed[i]);
-        Ok(Self { device, ephemeral, fields: message::Request::parse(&payload)?, handshake })
+        Ok(Self { device, fields: message::Request::parse(&payload)?, handshake })
     }
 
     /// The whole of an answer that refuses it.

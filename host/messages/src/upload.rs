@@ -1,19 +1,35 @@
 //! An upload, opened record by record.
 
-use ringsum_client::Announcement;
 use ringsum_client::channel::TAG_LEN;
 use ringsum_client::internals::announcement::ATTEMPT;
 use ringsum_client::internals::compression::GROUP;
 use ringsum_client::internals::wire::message::{Record, UPLOAD_PROLOGUE, UploadHeader};
 use ringsum_client::internals::wire::{self, Ask, Doc, HEADER, Malformed, Reply, Say};
+use ringsum_client::{Announcement, Policy};
 
 use crate::{Aggregator, Error, LENGTH, UPLOAD, UPLOAD_HEADER_LEN, ask, respond};
 
 const PROTOCOL: &str = "Noise_X_25519_ChaChaPoly_BLAKE2s";
 
+/// Whether an upload can count (rule 26).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Prospect {
+    /// It can.
+    Wanted {
+        /// The most bytes that its frames can have together.
+        most_bytes: u64,
+    },
+    /// Its round has an upload from the device.
+    Stored,
+    /// Its round has no seat for it now, and may have one later.
+    NoRoom,
+    /// Its round is over, is not for the device, or is another than the device was shown.
+    Unwanted,
+}
+
 /// An upload whose header a device has sealed.
 ///
-/// Ask for its [`allowance`](Self::allowance), and keep that many bytes of its frames at most. Hand
+/// Ask for its [`prospect`](Self::prospect), and keep its frames only if it is wanted. Hand
 /// them to the aggregator only after its last record, so that one which is cut changes nothing (rule 22).
 pub struct Upload {
     /// The device's long-term key.
@@ -37,30 +53,31 @@ impl Upload {
         self.header.round
     }
 
-    /// The most bytes that its frames can have together, or `None` if it cannot count (rule 26): its
-    /// round is over, full or another than the device was shown, or has an upload from the device.
-    pub async fn allowance<A: Aggregator>(
-        &self,
-        aggregator: &mut A,
-    ) -> Result<Option<u64>, A::Error> {
+    /// Whether it can count, as things stand.
+    pub async fn prospect<A: Aggregator>(&self, aggregator: &mut A) -> Result<Prospect, A::Error> {
         let UploadHeader { record, round, context } = self.header;
         let reply = ask(aggregator, round, record, Ask::Poll { live: true, hold_ms: 0 }).await?;
         match Reply::parse(&reply).map_err(Error::from)?.say {
             Say::Task(task) if task.doc != Doc::Result => {}
-            _ => return Ok(None),
+            Say::Task(_) | Say::Stored => return Ok(Prospect::Stored),
+            Say::Wait => return Ok(Prospect::NoRoom),
+            _ => return Ok(Prospect::Unwanted),
         }
         let reply = ask(aggregator, round, record, Ask::Get(Doc::Announcement, 0)).await?;
         let Say::Data(batch) = Reply::parse(&reply).map_err(Error::from)?.say else {
-            return Ok(None);
+            return Ok(Prospect::Unwanted);
         };
         let announcement = Announcement::parse(batch.bytes).map_err(Error::from)?;
         let terms = announcement.terms();
+        if *announcement.context() != context || terms.policy != Policy::Trustee {
+            return Ok(Prospect::Unwanted);
+        }
         // Only a clause says whether there are checks, so there is room for them in any round.
         let strips = terms.strips() + terms.strips().div_ceil(GROUP);
         // No device cuts its upload finer than into a strip, or a hundred bytes of its ticket.
         let strips = u64::from(strips) * (HEADER + ATTEMPT + terms.params.strip_bytes()) as u64;
         let ticket = 2 * u64::from(terms.records(Doc::Ticket));
-        Ok((*announcement.context() == context).then_some(strips + ticket))
+        Ok(Prospect::Wanted { most_bytes: strips + ticket })
     }
 
     /// How many bytes follow a record's length.

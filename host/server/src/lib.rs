@@ -6,7 +6,7 @@
 //! |---|---|
 //! | `server`, `access`, `migrate` | starting a [`Server`]; finding one, or doing without; moving into a cluster |
 //! | `backends` | the one place that chooses a backend |
-//! | `net` | the clients' port, the way of a frame, and the HTTP API |
+//! | `net` | the clients' two ports, the way of a frame, and the HTTP API |
 //! | `admin` | what an operator can ask, and what it is told |
 //! | `cluster`, `local` | the two backends: a database and objects that nodes share, or the state directory |
 //! | `rounds` | the table of rounds, the trait for a backend, and the tasks that drive a round |

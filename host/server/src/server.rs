@@ -16,7 +16,7 @@ use crate::{
     admin::Admin,
     backends::{Setup, Storage},
     base::{Context, Error, Limits, SystemClock, blocking, error::Conflict},
-    net::{FrameHandler, api, tcp},
+    net::{FrameHandler, api, messages, tcp},
     peers::TrusteeAddress,
     rounds::driver,
     storage::{Directory, Endpoints},
@@ -33,6 +33,8 @@ pub struct Config {
     pub state: PathBuf,
     /// The addresses to bind. Port 0 takes any that is free.
     pub endpoints: Endpoints,
+    /// Where to take messages, if anywhere.
+    pub http: Option<SocketAddr>,
     /// The limits.
     pub limits: Limits,
     /// The trustees of its trustee rounds.
@@ -48,6 +50,7 @@ impl Config {
         Self {
             state: state.as_ref().to_owned(),
             endpoints: Endpoints { listen: any, api: any },
+            http: None,
             limits: Limits::default(),
             trustees: Vec::new(),
             storage: Storage::Directory,
@@ -59,6 +62,7 @@ impl Config {
 pub struct Server {
     admin: Arc<Admin>,
     endpoints: Endpoints,
+    http: Option<SocketAddr>,
     ports: JoinSet<()>,
     /// Never aborted, since it has a round to leave in order.
     drivers: JoinHandle<()>,
@@ -67,14 +71,16 @@ pub struct Server {
 impl Server {
     /// Takes the state directory, resumes the round that it holds, and listens.
     pub async fn start(config: Config) -> Result<Self, Error> {
-        let Config { state, endpoints, limits, trustees, storage } = config;
+        let Config { state, endpoints, http, limits, trustees, storage } = config;
         let directory = Arc::new(blocking(move || lock_directory(&state)).await?);
         let taken = |cause: io::Error| Conflict::Address { cause: cause.into() };
         let (client_listener, listen) = bind(endpoints.listen, "--listen").map_err(taken)?;
         let (api_listener, api) = bind(endpoints.api, "--api").map_err(taken)?;
         let endpoints = Endpoints { listen, api };
+        let bound = http.map(|address| bind(address, "--http")).transpose().map_err(taken)?;
+        let (message_listener, http) = bound.unzip();
 
-        let context = Context::new(limits, Arc::new(SystemClock));
+        let context = Context::with_messages(limits, Arc::new(SystemClock), http.is_some());
         let setup = Setup { context, directory: directory.clone(), trustees };
         let manager = blocking(move || setup.open(storage)).await?;
         let drivers = tokio::spawn(driver::run(manager.clone()));
@@ -86,9 +92,13 @@ impl Server {
         let admin = Arc::new(Admin { manager: manager.clone(), directory: directory.clone() });
         let frames = Arc::new(FrameHandler::new(manager.clone()));
         let mut ports = JoinSet::new();
+        if let Some(listener) = message_listener {
+            let port = messages::Port::new(manager.clone(), frames.clone(), directory.clone());
+            ports.spawn(messages::listen(listener, port));
+        }
         ports.spawn(tcp::listen(client_listener, tcp::Port { manager, frames, directory }));
         ports.spawn(api::listen(api_listener, admin.clone()));
-        Ok(Self { admin, endpoints, ports, drivers })
+        Ok(Self { admin, endpoints, http, ports, drivers })
     }
 
     /// The address for clients.
@@ -99,6 +109,11 @@ impl Server {
     /// The address of the HTTP API.
     pub fn api(&self) -> SocketAddr {
         self.endpoints.api
+    }
+
+    /// The address that takes messages, if one does.
+    pub fn http(&self) -> Option<SocketAddr> {
+        self.http
     }
 
     /// The operator's side, without HTTP.

@@ -1,6 +1,7 @@
 //! Several nodes, with a PostgreSQL, an S3 server and a HAProxy that each test starts on loopback.
 
 mod failures;
+mod messages;
 mod nodes;
 mod operating;
 pub mod services;

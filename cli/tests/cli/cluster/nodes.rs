@@ -13,6 +13,8 @@ pub struct Node {
     pub process: Option<Process>,
     pub address: String,
     pub api: String,
+    /// Where it takes messages, if it does.
+    pub http: Option<String>,
 }
 
 pub struct Cluster {
@@ -35,7 +37,8 @@ impl Cluster {
 
     /// Migrates the scratch directory's state, and starts every node.
     pub fn on(scratch: Scratch, s3: Option<S3>, options: &str) -> Self {
-        let node = |()| Node { process: None, address: free_address(), api: free_address() };
+        let node =
+            |()| Node { process: None, address: free_address(), api: free_address(), http: None };
         let (nodes, address, api) = ([(); 3].map(node), free_address(), free_address());
         let backs =
             [nodes.iter().map(|n| &*n.address).collect(), nodes.iter().map(|n| &*n.api).collect()];
@@ -73,9 +76,11 @@ impl Cluster {
             format!("serve --state node-{index} --listen {address} --api {api} --json {options}");
         let start = || {
             let mut process = Process::spawn(&mut self.command(&line));
-            process.ready().map(|_| process)
+            process.ready().map(|ready| (process, ready))
         };
-        self.nodes[index].process = Some(eventually("its ports to be free", start));
+        let (process, ready) = eventually("its ports to be free", start);
+        self.nodes[index].process = Some(process);
+        self.nodes[index].http = ready["http"].as_str().map(str::to_owned);
     }
 
     /// SIGKILL, and its disk is gone.

@@ -7,6 +7,7 @@ mod fleet;
 mod flips;
 mod guards;
 mod losses;
+pub mod messages;
 mod modes;
 pub mod peer;
 pub mod served;

@@ -119,6 +119,7 @@ pub struct Served {
     pub process: Process,
     pub address: String,
     pub api: String,
+    http: Option<String>,
     /// A shell command that runs before the server, and the server's own options.
     setup: [String; 2],
     scratch: Scratch,
@@ -147,22 +148,33 @@ impl Served {
         #[cfg(feature = "cluster")]
         let options =
             &format!("{options} {}", crate::cluster::services::options_for_suite(&scratch));
-        let setup = [before, options].map(str::to_owned);
-        let (process, address, api) = launch(&scratch, &setup, "127.0.0.1:0").expect("no server");
-        Self { process, address, api, setup, scratch }
+        let mut setup = [before, options].map(str::to_owned);
+        let Launched { process, address, api, http } =
+            launch(&scratch, &setup, "127.0.0.1:0").expect("no server");
+        if let Some(http) = &http {
+            setup[1] = setup[1].replace("--http 127.0.0.1:0", &format!("--http {http}"));
+        }
+        Self { process, address, api, http, setup, scratch }
+    }
+
+    /// Where it takes messages, before a restart and after, if it has `--http 127.0.0.1:0`.
+    pub fn http(&self) -> &str {
+        self.http.as_deref().expect("it takes no messages")
     }
 
     /// Whatever servers `process` passes these addresses on to.
     #[cfg(feature = "cluster")]
     pub fn behind(scratch: Scratch, process: Process, address: String, api: String) -> Self {
-        Self { process, address, api, setup: Default::default(), scratch }
+        Self { process, address, api, http: None, setup: Default::default(), scratch }
     }
 
     /// SIGKILL, if it still runs, and a new server for clients at the same address.
     pub fn restart(&mut self) {
         self.process.kill();
         let relaunch = || launch(&self.scratch, &self.setup, &self.address);
-        (self.process, _, self.api) = eventually("the port to be free", relaunch);
+        let launched = eventually("the port to be free", relaunch);
+        self.process = launched.process;
+        self.api = launched.api;
     }
 
     /// SIGTERM.
@@ -280,12 +292,21 @@ pub fn serve(scratch: &Scratch, before: &str, options: &str, listen: &str) -> Pr
     )
 }
 
-fn launch(
-    scratch: &Scratch,
-    setup: &[String; 2],
-    listen: &str,
-) -> Option<(Process, String, String)> {
+struct Launched {
+    process: Process,
+    address: String,
+    api: String,
+    http: Option<String>,
+}
+
+fn launch(scratch: &Scratch, setup: &[String; 2], listen: &str) -> Option<Launched> {
     let mut process = serve(scratch, &setup[0], &setup[1], listen);
     let ready = process.ready()?;
-    Some((process, ready["listen"].as_str()?.to_owned(), ready["api"].as_str()?.to_owned()))
+    let address = |name: &str| ready[name].as_str().map(str::to_owned);
+    Some(Launched {
+        process,
+        address: address("listen")?,
+        api: address("api")?,
+        http: address("http"),
+    })
 }

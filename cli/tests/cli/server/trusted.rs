@@ -30,6 +30,13 @@ impl Trusted {
         Self { served: Served::on(scratch, "true", &options), trustees }
     }
 
+    /// With one trustee, and a server that takes messages and has these further options.
+    pub fn by_message(devices: usize, options: &str) -> Self {
+        let (scratch, trustees, named) = Self::prepare(devices, 1);
+        let options = format!("{named} --http 127.0.0.1:0 {options}");
+        Self { served: Served::on(scratch, "true", &options), trustees }
+    }
+
     /// All but the server, and the options that it needs.
     pub fn prepare(devices: usize, trustees: usize) -> (Scratch, Vec<(Process, String)>, String) {
         let scratch = Scratch::new();

@@ -6,7 +6,7 @@ use ringsum_aggregator::{Area, ClientId, Phase};
 use ringsum_operator::{RoundRequest, advice, options::Policy};
 use tracing::{info, warn};
 
-use super::{spec, warnings};
+use super::{seating, spec, warnings};
 use crate::{
     base::{
         Error,
@@ -36,7 +36,12 @@ pub(super) fn open(
     let number = next_number(table, request.number)?;
     let (mut spec, model_warnings) = spec::build(&request, manager, number, model)?;
     let listed = attendance::listed(&spec);
-    request.deadlines.wait_for_sleepers(&mut spec, longest_sleep(manager, listed.as_deref())?);
+    let mut asleep_for = longest_sleep(manager, listed.as_deref())?;
+    if seating::takes_messages(&request, manager) {
+        // Nothing is kept of a request, but no device is sent away for longer than this.
+        asleep_for = asleep_for.max(manager.quiet_for().min(context.limits.sleep));
+    }
+    request.deadlines.wait_for_sleepers(&mut spec, asleep_for);
     let staged = spec.staged_bytes(Area::Uploads) + spec.staged_bytes(Area::Result);
     let most = context.limits.max_staged_bytes;
     if staged > most {

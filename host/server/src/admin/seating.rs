@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use rand::seq::IndexedRandom;
 use ringsum_aggregator::ClientId;
-use ringsum_operator::{RoundRequest, StandingRole};
+use ringsum_operator::{RoundRequest, StandingRole, options::Policy};
 
 use crate::{
     base::{
@@ -27,17 +27,28 @@ pub(super) fn choose(
 
     // Nobody else can finish the round, so an output client has its seat without the draw.
     let output = request.output_client.as_ref().map(|name| registry.id(name)).transpose()?;
-    let mut candidates: Vec<_> =
-        manager.online()?.into_iter().map(|online| online.client).collect();
+    let by_message = takes_messages(request, manager);
+    let mut candidates: Vec<_> = match by_message {
+        true => (1..=registry.last()).collect(),
+        false => manager.online()?.into_iter().map(|online| online.client).collect(),
+    };
     registry.retain_enrolled(&mut candidates);
     candidates.retain(|id| Some(*id) != output && named.as_ref().is_none_or(|n| n.contains(id)));
     let fixed = usize::from(output.is_some());
-    let online = candidates.len() + fixed;
-    if online < seats as usize {
-        return Err(Conflict::TooFewOnline { seats, online }.into());
+    let found = candidates.len() + fixed;
+    if found < seats as usize {
+        return Err(match by_message {
+            true => Conflict::TooFewToDraw { seats, enrolled: found }.into(),
+            false => Conflict::TooFewOnline { seats, online: found }.into(),
+        });
     }
     let drawn = candidates.sample(&mut rand::rng(), (seats as usize).saturating_sub(fixed));
     Ok(Some(drawn.copied().chain(output).collect()))
+}
+
+/// Whether devices can take part in this round by message. Such a device is never online.
+pub(super) fn takes_messages(request: &RoundRequest, manager: &RoundManager) -> bool {
+    manager.context.serves_messages && request.options.policy == Some(Policy::Trustee)
 }
 
 fn check_options(request: &RoundRequest) -> Result<(), Invalid> {

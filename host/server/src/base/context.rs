@@ -10,17 +10,29 @@ use super::{clock::Clock, error::Error, health::Health, limits::Limits, metrics:
 pub struct Context {
     pub clock: Arc<dyn Clock>,
     pub limits: Limits,
+    /// Whether devices can take part by message.
+    pub serves_messages: bool,
     pub metrics: Metrics,
     pub health: Health,
     pub shutdown: Shutdown,
 }
 
 impl Context {
+    /// That of a server that takes no messages.
     pub fn new(limits: Limits, clock: Arc<dyn Clock>) -> Arc<Self> {
+        Self::with_messages(limits, clock, false)
+    }
+
+    pub fn with_messages(
+        limits: Limits,
+        clock: Arc<dyn Clock>,
+        serves_messages: bool,
+    ) -> Arc<Self> {
         Arc::new(Self {
             health: Health::new(clock.clone()),
             clock,
             limits,
+            serves_messages,
             metrics: Metrics::default(),
             shutdown: Shutdown::default(),
         })

@@ -146,6 +146,8 @@ pub enum Conflict {
          fewer. `ringsum enroll --online` lists them"
     )]
     TooFewOnline { seats: u32, online: usize },
+    #[error("--sample {seats} needs that many clients to draw from, and there are {enrolled}")]
+    TooFewToDraw { seats: u32, enrolled: usize },
     #[error("no round was opened, for want of the trustee at {address}: {cause}")]
     Trustee { address: String, cause: String },
 

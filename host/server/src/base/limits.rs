@@ -32,6 +32,20 @@ pub struct Limits {
     #[arg(long, value_name = "BYTES", default_value = "64GiB", value_parser = parse_bytes)]
     pub max_staged_bytes: u64,
 
+    /// With --http, answers and uploads under way at once
+    #[arg(long, value_name = "N", default_value_t = 4096)]
+    #[arg(value_parser = Ranged::<usize>::new().range(1..=1_000_000))]
+    pub max_exchanges: usize,
+
+    /// With --http, new messages a second, from all senders together
+    #[arg(long, value_name = "N", default_value_t = 10_000)]
+    #[arg(value_parser = Ranged::<u32>::new().range(1..))]
+    pub max_message_rate: u32,
+
+    /// With --http, the disk space for uploads that are not whole yet, and the longest post
+    #[arg(long, value_name = "BYTES", default_value = "16GiB", value_parser = parse_bytes)]
+    pub max_spooled_bytes: u64,
+
     /// Rounds whose status and result are kept; older ones are deleted
     #[arg(long, value_name = "N", default_value_t = 1000)]
     #[arg(value_parser = Ranged::<u64>::new().range(2..))]

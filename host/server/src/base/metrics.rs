@@ -8,6 +8,8 @@ use ringsum_service::{
     sync::lock,
 };
 
+use super::message_metrics::MessageMetrics;
+
 /// The phases in which a round spends time, and clients are lost.
 const RUNNING: [Phase; 7] = {
     use Phase::*;
@@ -78,6 +80,7 @@ pub struct Metrics {
     pub trustee_errors: Counter,
     pub jobs: Counter,
     pub absent: Counter,
+    pub messages: MessageMetrics,
     lost: [Counter; RUNNING.len()],
     times: Mutex<PhaseTimes>,
     refusals: [Counter; REFUSALS.len()],
@@ -141,5 +144,6 @@ impl Metrics {
         text.labelled("phase_seconds_total", help, "phase", phases().zip(all));
         let refusals = REFUSALS.into_iter().zip(self.refusals.iter().map(Counter::get));
         text.labelled("refusals_total", "Connections that the server closed.", "reason", refusals);
+        self.messages.write(text);
     }
 }

@@ -39,6 +39,10 @@ impl Reply {
         frame.truncate(len);
         Self { frame, idle: false }
     }
+
+    fn later(pause: Duration) -> Self {
+        Self::bare(0, Say::Later { ms: pause.as_millis().try_into().unwrap_or(u32::MAX) })
+    }
 }
 
 /// A client's frame, and the reply so far.
@@ -58,6 +62,15 @@ impl Exchange {
         round.dry_run(self.client, &self.frame, now, io, &mut self.reply)
     }
 
+    fn inspect(
+        &mut self,
+        round: &Replica,
+        now: Duration,
+        io: &DeferredIo,
+    ) -> Result<Answer, aggregator::Error> {
+        round.inspect(self.client, &self.frame, now, io, &mut self.reply)
+    }
+
     fn handle(
         &mut self,
         round: &mut Replica,
@@ -74,6 +87,25 @@ struct Answered {
     answer: Answer,
     /// What must be durable before the reply leaves.
     index: CommitIndex,
+}
+
+/// What must be durable before the replies that a message has gathered may leave.
+#[derive(Default)]
+pub struct Barrier(Vec<(Arc<DurableRound>, CommitIndex)>);
+
+impl Barrier {
+    /// Adds the round's index of this moment, which is past any that it had before.
+    fn raise(&mut self, round: Arc<DurableRound>, index: CommitIndex) {
+        self.0.retain(|(other, _)| !Arc::ptr_eq(other, &round));
+        self.0.push((round, index));
+    }
+
+    pub async fn wait(&mut self) -> Result<(), Error> {
+        for (round, index) in self.0.drain(..) {
+            round.durable(index).await?;
+        }
+        Ok(())
+    }
 }
 
 /// Whatever fails in the server, a client can only try again.
@@ -117,10 +149,7 @@ impl FrameHandler {
         let frame = narrowed(request, frame.len(), context.limits.max_frame).unwrap_or(frame);
         let mut exchange = Exchange { client, frame, reply: Vec::new() };
         loop {
-            let round = match addressed(&exchange.frame) {
-                Some(number) => table.loaded(number),
-                None => table.latest(),
-            };
+            let round = self.round_of(&exchange.frame);
             let answered = match &round {
                 Some(round) => self.answer_in(round, exchange).await?,
                 None => answer_outside_rounds(exchange)?,
@@ -220,16 +249,96 @@ impl FrameHandler {
         Ok(Answered { exchange, answer, index })
     }
 
+    fn round_of(&self, frame: &[u8]) -> Option<Arc<DurableRound>> {
+        match addressed(frame) {
+            Some(number) => self.manager.table.loaded(number),
+            None => self.manager.table.latest(),
+        }
+    }
+
     /// Tells a client when to come back, and expects it then.
     fn send_to_sleep(&self, client: u64) -> Result<Reply, Refusal> {
-        let RoundManager { context, peers, table, .. } = &*self.manager;
+        let pause = self.pause(client)?;
+        self.manager.peers.connections.expect(client, pause);
+        Ok(Reply::later(pause))
+    }
+
+    /// How long a client that has nothing to do may stay away.
+    fn pause(&self, client: u64) -> Result<Duration, Error> {
+        let RoundManager { context, table, .. } = &*self.manager;
         let needed_in = match table.latest() {
             Some(round) => round.read(|round, _| round.return_in(client))?,
             None => None,
         };
-        let pause = sleep::pause(self.manager.quiet_for(), needed_in, context.limits.sleep);
-        peers.connections.expect(client, pause);
-        Ok(Reply::bare(0, Say::Later { ms: pause.as_millis().try_into().unwrap_or(u32::MAX) }))
+        Ok(sleep::pause(self.manager.quiet_for(), needed_in, context.limits.sleep))
+    }
+}
+
+/// The frames of a message. Their replies are not durable before the [`Barrier`] has passed. Nobody can
+/// ask a message's sender for smaller frames, so `--max-frame` does not apply.
+impl FrameHandler {
+    /// Answers a poll or a fetch that anyone may have replayed, and so changes nothing (rule 23).
+    pub async fn inspect(
+        &self,
+        client: u64,
+        frame: &[u8],
+        barrier: &mut Barrier,
+    ) -> Result<Vec<u8>, Refusal> {
+        if !self.manager.backend.is_current() {
+            return Err(Refusal::Storage);
+        }
+        let request = Request::parse(frame).map_err(|_| Refusal::Malformed)?;
+        match request.ask {
+            Ask::When => return Ok(Reply::later(self.pause(client)?).frame),
+            Ask::Poll { live: false, .. } => self.manager.table.note_seen(client, request.round),
+            _ => {}
+        }
+        let exchange = Exchange { client, frame: frame.to_vec(), reply: Vec::new() };
+        let Some(round) = self.round_of(frame) else {
+            return Ok(answer_outside_rounds(exchange)?.exchange.reply);
+        };
+        let (exchange, Staged { result, index }) = self.inspect_in(&round, exchange).await?;
+        let Answered { exchange, index, .. } = match result {
+            Ok(answer) => Answered { exchange, answer, index },
+            // The round cannot go on, whoever finds that out.
+            Err(aggregator::Error::Damaged(_)) => self.answer_in(&round, exchange).await?,
+            Err(error) => return Err(refusal(&round, error)),
+        };
+        barrier.raise(round, index);
+        Ok(exchange.reply)
+    }
+
+    async fn inspect_in(
+        &self,
+        round: &Arc<DurableRound>,
+        mut exchange: Exchange,
+    ) -> Result<(Exchange, Staged<Answer>), Error> {
+        let staged = round.try_with_storage(|round, now, io| exchange.inspect(round, now, io))?;
+        if let Some(staged) = staged {
+            return Ok((exchange, staged));
+        }
+        let permit = self.blocking_frames.clone().acquire_owned().await;
+        let round = round.clone();
+        blocking(move || {
+            let _permit = permit;
+            let staged = round.with_storage(|round, now, io| exchange.inspect(round, now, io))?;
+            Ok((exchange, staged))
+        })
+        .await
+    }
+
+    /// Hands a round the next frame of an upload that is whole.
+    pub async fn put(
+        &self,
+        client: u64,
+        frame: Vec<u8>,
+        barrier: &mut Barrier,
+    ) -> Result<(), Refusal> {
+        let Some(round) = self.round_of(&frame) else { return Ok(()) };
+        let answered =
+            self.answer_in(&round, Exchange { client, frame, reply: Vec::new() }).await?;
+        barrier.raise(round, answered.index);
+        Ok(())
     }
 }
 

@@ -12,7 +12,7 @@ use std::{
 use ringsum_service::{limiter::HandshakeLimiter, sync::lock};
 use tokio::sync::watch;
 
-use crate::base::{Clock, Error, Limits, error::TooLarge, open_files};
+use crate::base::{Clock, Context, Error, error::TooLarge, open_files};
 
 /// The most connections that have yet to prove who they are.
 const HANDSHAKES: usize = 1024;
@@ -35,12 +35,35 @@ pub struct Connections {
     pub handshakes: Arc<HandshakeLimiter>,
     /// Connections to the HTTP API at once.
     pub api_capacity: usize,
+    pub messages: MessageCapacity,
     capacity: usize,
     /// The limit on open files, if it is what bounds `capacity`.
     file_limit: Option<u64>,
     clock: Arc<dyn Clock>,
     started: Instant,
     clients: Mutex<Clients>,
+}
+
+/// The share of the port for messages. Each exchange may have a file beside its connection.
+#[derive(Clone, Copy, Default)]
+pub struct MessageCapacity {
+    pub exchanges: usize,
+    pub connections: usize,
+}
+
+impl MessageCapacity {
+    fn descriptors(self) -> usize {
+        self.exchanges + self.connections
+    }
+
+    /// No more than this many descriptors allow.
+    fn within(self, descriptors: usize) -> Self {
+        if self.descriptors() <= descriptors {
+            return self;
+        }
+        let exchanges = self.exchanges.min(descriptors / 3);
+        Self { exchanges, connections: descriptors - exchanges }
+    }
 }
 
 #[derive(Default)]
@@ -87,8 +110,14 @@ pub struct Online {
 
 impl Connections {
     /// Raises the limit on open files if it can, and shares out what that allows.
-    pub fn new(limits: &Limits, clock: Arc<dyn Clock>) -> Result<Self, Error> {
-        let wanted = descriptors(limits.max_connections);
+    pub fn new(context: &Context) -> Result<Self, Error> {
+        let (limits, clock) = (&context.limits, context.clock.clone());
+        let mut messages = MessageCapacity::default();
+        if context.serves_messages {
+            messages.exchanges = limits.max_exchanges;
+            messages.connections = limits.max_exchanges + HANDSHAKES;
+        }
+        let wanted = descriptors(limits.max_connections) + messages.descriptors() as u64;
         let limit = open_files::raise(wanted);
         let usable = limit.min(wanted).saturating_sub(open_files::SPARE);
         if usable < FEWEST_DESCRIPTORS {
@@ -100,11 +129,14 @@ impl Connections {
         if limit < wanted {
             handshakes = handshakes.min(usable / 4);
             api = api.min(usable / 16);
+            messages = messages.within(usable / 2);
         }
-        let capacity = limits.max_connections.min(usable - handshakes - api);
+        let capacity =
+            limits.max_connections.min(usable - handshakes - api - messages.descriptors());
         Ok(Self {
             handshakes: HandshakeLimiter::new(handshakes, GRACE_FOR_HELLO),
             api_capacity: SPARE_API_CONNECTIONS + api,
+            messages,
             capacity,
             file_limit: (capacity < limits.max_connections).then_some(limit),
             started: clock.now(),
@@ -118,7 +150,8 @@ impl Connections {
         (clients > self.capacity).then(|| {
             let advice = match self.file_limit {
                 Some(limit) => {
-                    TooLarge::OpenFiles { limit, wanted: descriptors(clients) }.to_string()
+                    let wanted = descriptors(clients) + self.messages.descriptors() as u64;
+                    TooLarge::OpenFiles { limit, wanted }.to_string()
                 }
                 None => "raise `serve --max-connections`".to_owned(),
             };

@@ -31,7 +31,7 @@ impl Peers {
     ) -> Result<Self, Error> {
         Ok(Self {
             registry: Registry::load(records)?,
-            connections: Connections::new(&context.limits, context.clock.clone())?,
+            connections: Connections::new(context)?,
             trustees: Trustees::new(trustees, directory)?,
         })
     }
