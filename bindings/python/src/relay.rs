@@ -117,7 +117,7 @@ impl Relay {
         }
         py.detach(|| {
             let source = (round, self.relay.staging());
-            let mut collector = outcome::collector(&source).map_err(no_result)?;
+            let mut collector = outcome::collector(&source, None).map_err(no_result)?;
             for (name, dtype) in wider {
                 collector
                     .widen_floats(&name, serde_json::from_value(dtype.into()).map_err(invalid)?);

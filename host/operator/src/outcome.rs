@@ -56,13 +56,20 @@ pub fn terms(spec: &aggregator::Spec) -> Result<Terms, Problem> {
 
 /// A round's result, and the most that any of its values is off.
 pub fn collect(round: &impl Lend) -> Result<(Aggregate, f64), Error> {
-    let aggregate = collect_with(round, collector(round)?)?;
+    let aggregate = collect_with(round, collector(round, None)?)?;
     let error_bound = round.lend(|round, _| Ok(aggregate.error_bound(round.plan())))?;
     Ok((aggregate, error_bound))
 }
 
-/// What takes a round's sums.
-pub fn collector(round: &impl Lend) -> Result<Collector, Error> {
+/// A copy of a round's model, if its types may round the round's changes away. Without differences
+/// the round itself drops its model before there is a result to compare.
+pub fn reference_model(spec: &aggregator::Spec) -> Option<Arc<Tensors>> {
+    let terms = terms(spec).ok().filter(|terms| terms.has_half_floats() && !terms.deltas())?;
+    Tensors::new(terms.layout().clone(), spec.model.clone()).ok().map(Arc::new)
+}
+
+/// What takes a round's sums, and compares them with any [`reference_model`].
+pub fn collector(round: &impl Lend, reference: Option<Arc<Tensors>>) -> Result<Collector, Error> {
     let (terms, total_weight) = open(round)?;
     let model = terms.deltas().then(|| {
         let mut data =
@@ -70,7 +77,7 @@ pub fn collector(round: &impl Lend) -> Result<Collector, Error> {
         round.lend(|round, staging| round.read_model(staging, &mut data))?;
         Tensors::new(terms.layout().clone(), data).map(Arc::new).map_err(conflict)
     });
-    Collector::new(terms, total_weight, model.transpose()?).map_err(conflict)
+    Collector::new(terms, total_weight, model.transpose()?.or(reference)).map_err(conflict)
 }
 
 /// A round's result, as its [`collector`] makes it.
@@ -88,11 +95,11 @@ pub struct Findings {
     pub error_bound: f64,
 }
 
-/// Goes through a round's sums once.
-pub fn survey(round: &impl Lend) -> Result<Findings, Error> {
+/// Goes through a round's sums once, and compares them with any [`reference_model`].
+pub fn survey(round: &impl Lend, reference: Option<Arc<Tensors>>) -> Result<Findings, Error> {
     let (terms, total_weight) = open(round)?;
-    let mut summary = if terms.types_matter() {
-        let (aggregate, _) = collect(round)?;
+    let mut summary = if terms.types_matter() || reference.is_some() {
+        let aggregate = collect_with(round, collector(round, reference)?)?;
         let mut summary = aggregate.summary().clone();
         summary.warnings.extend_from_slice(aggregate.warnings());
         summary

@@ -126,6 +126,25 @@ fn a_change_that_bf16_rounds_away_is_told() {
 }
 
 #[test]
+fn a_change_that_bf16_rounds_away_is_told_without_deltas_too() {
+    let served = Served::new(3);
+    for (file, head) in
+        [("0.safetensors", 1.0), ("1.safetensors", 1.0), ("2.safetensors", 1.0078125)]
+    {
+        served.put(file, &checkpoint(|name, _| if name == "head.weight" { head } else { 1.0 }));
+    }
+    let _clients = served.clients(0..3, "#.safetensors");
+    let warning = "tensor \"head.weight\": rounding to bf16 moves it by up to 2.6e-3, while its \
+        largest change is 2.6e-3";
+    let simulate = format!("simulate {THREE} --model 0.safetensors -o out.safetensors");
+    for line in ["round open --model 0.safetensors --wait", &simulate] {
+        let (_, stderr) = served.run(line);
+        assert!(stderr.contains(warning), "{line}: {stderr}");
+        assert_eq!(stderr.matches("give it a wider type").count(), 1, "{line}: {stderr}");
+    }
+}
+
+#[test]
 fn under_trustees_the_operator_is_told_what_shows_of_clamping() {
     let trusted = Trusted::new(3, 1);
     let served = &trusted.served;

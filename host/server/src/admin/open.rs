@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ringsum_aggregator::{Area, ClientId, Phase};
-use ringsum_operator::{RoundRequest, advice, options::Policy};
+use ringsum_operator::{RoundRequest, advice, options::Policy, outcome};
 use tracing::{info, warn};
 
 use super::{seating, spec, warnings};
@@ -60,7 +60,12 @@ pub(super) fn open(
         dp_delta: request.options.dp_delta,
         deleted: false,
     };
+    if let Some(last) = table.latest() {
+        last.findings.set_reference(None);
+    }
+    let reference = outcome::reference_model(&spec);
     let mut round = backend.open_round(spec, record)?;
+    round.findings.set_reference(reference);
     round.findings.model_warnings = model_warnings;
     info!(round = number, seats = plan.clients(), values = plan.values(), staged, "round opened");
     let privacy = advice::privacy(&plan, round.record.invited, round.record.follows_abort);

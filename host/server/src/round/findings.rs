@@ -1,27 +1,40 @@
 //! What a round's model and sums show, as its status tells it.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, Mutex, OnceLock};
 
 use ringsum_operator::{
     RoundStatus,
     outcome::{Findings, Lend, survey},
 };
+use ringsum_service::sync::lock;
+use ringsum_tensors::files::Tensors;
 
 /// Each finding is worked out once, and kept with the round while that is in memory.
 #[derive(Default)]
 pub struct FindingsCache {
     /// What the model showed when the round was opened.
     pub model_warnings: Vec<String>,
+    /// The model to compare the result with, until that is done or the next round opens.
+    reference: Mutex<Option<Arc<Tensors>>>,
     result: OnceLock<Findings>,
 }
 
 impl FindingsCache {
+    /// Keeps a model to compare the result with, in place of any other.
+    pub fn set_reference(&self, model: Option<Arc<Tensors>>) {
+        *lock(&self.reference) = model;
+    }
+
     /// Adds to a round's status. This may read all of its sums.
     pub fn add_to(&self, status: &mut RoundStatus, round: &impl Lend) {
         status.warnings.extend_from_slice(&self.model_warnings);
         if status.total_weight.is_some() && !status.deleted && self.result.get().is_none() {
-            match survey(round) {
-                Ok(findings) => drop(self.result.set(findings)),
+            let reference = lock(&self.reference).clone();
+            match survey(round, reference) {
+                Ok(findings) => {
+                    self.result.get_or_init(|| findings);
+                    self.set_reference(None);
+                }
                 Err(error) => status.warnings.push(format!("the result cannot be read: {error}")),
             }
         }
