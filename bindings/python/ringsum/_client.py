@@ -3,12 +3,21 @@
 import json
 import os
 import sys
+import threading
+import weakref
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Self, SupportsFloat
 
 from . import _arrays, _native, _options
 from ._arrays import Update
 from ._reports import Result, RingsumWarning, warn
+
+#: How long a client waits before it doubts that the other clients of its thread will move on.
+_SHARED_THREAD_SECONDS = 5.0
+#: The open clients of this process.
+_clients: weakref.WeakSet["Client"] = weakref.WeakSet()
+_clients_lock = threading.Lock()
 
 
 def _warn_only(messages: list[str]) -> None:
@@ -46,6 +55,11 @@ class Client:
         self._core = _native.Client(server, credential, keywords)
         #: The round that has been handed out, until it has ended.
         self._round: Round | None = None
+        self._server = server
+        #: The thread that last waited in it, or else made it.
+        self._thread = threading.current_thread()
+        with _clients_lock:
+            _clients.add(self)
         warn(self._core.warnings())
 
     def rounds(self, count: int | None = None) -> Iterator["Round"]:
@@ -60,7 +74,8 @@ class Client:
         taken = 0
         while count is None or taken < count:
             self._end_round()
-            invitation = self._core.join()
+            with self._waiting():
+                invitation = self._core.join()
             if invitation is None:
                 taken += not self._finish().get("late")
                 continue
@@ -71,6 +86,36 @@ class Client:
             self._end_round()
             taken += 1
 
+    @contextmanager
+    def _waiting(self) -> Iterator[None]:
+        """Warn if this wait is long, and keeps other clients of the server from their turn."""
+        self._thread = threading.current_thread()
+
+        def tell() -> None:
+            if count := self._others_on_thread():
+                message = (
+                    f"this client waits on a thread that has {count} more of the same "
+                    "server, which cannot take part meanwhile; give each a thread or a "
+                    "process of its own"
+                )
+                _warn_only([message])
+
+        timer = threading.Timer(_SHARED_THREAD_SECONDS, tell)
+        if self._others_on_thread():
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+    def _others_on_thread(self) -> int:
+        with _clients_lock:
+            others = [client for client in _clients if client is not self]
+        return sum(
+            other._server == self._server and other._thread is self._thread
+            for other in others
+        )
+
     def _end_round(self) -> None:
         if self._round:
             self._round._leave()
@@ -80,11 +125,13 @@ class Client:
         """Wait for the round in hand to end, and return its report."""
         has_noise = self._round is not None and self._round._has_noise
         try:
-            text, mean = self._core.finish()
+            with self._waiting():
+                text, mean = self._core.finish()
         except Exception:
             self._round = None
             raise
-        self._round, report = None, json.loads(text)
+        self._round = None
+        report = json.loads(text)
         missed = [report["missed"]] if "missed" in report else []
         (_warn_only if has_noise else warn)(self._core.warnings() + missed)
         if report.pop("zeros", False):
@@ -108,6 +155,8 @@ class Client:
                     self._finish()
         finally:
             self._round = None
+            with _clients_lock:
+                _clients.discard(self)
             self._core.close()
 
     def __enter__(self) -> Self:
@@ -121,7 +170,8 @@ class Round:
     """A round that waits for this client's update."""
 
     def __init__(self, client: Client, terms: Mapping[str, Any], model: Update) -> None:
-        self._client, self._has_noise = client, terms["noise"]
+        self._client = client
+        self._has_noise = terms["noise"]
         self._is_answered = self._is_left = False
         self.number: int = terms["number"]
         #: The model to train, or None if the round has none.

@@ -53,7 +53,8 @@ class Operator:
         """Write a credential for each name into `dir`, enroll them, and return their paths.
 
         With `count`, each name stands for NAME-0, NAME-1 and so on. `members` is a list that
-        `provision` wrote, whose public keys are enrolled.
+        `provision` wrote, whose public keys are enrolled. A name whose credential is in `dir` from
+        an earlier call keeps it, so that a script can be run again.
         """
         if members is not None:
             warn(

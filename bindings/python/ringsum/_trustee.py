@@ -75,6 +75,8 @@ def provision(
     With `count`, each name stands for NAME-0, NAME-1 and so on. With `min_noise`, the devices join
     only rounds with at least that `dp_noise`. Differential privacy needs both that and a trustee
     with `max_epsilon`, so there is a warning without it.
+
+    A name that an earlier call provisioned with the same pins keeps its credential.
     """
     names, trustees = _options.words(names), _options.words(trustees)
     return _native.provision(names, count, server_key, trustees, min_noise, dir)

@@ -1,5 +1,6 @@
 //! The operator's side, over the HTTP API. Statuses come back as JSON.
 
+use std::collections::HashMap;
 use std::io::Read;
 use std::ops::ControlFlow;
 use std::path::PathBuf;
@@ -7,7 +8,7 @@ use std::path::PathBuf;
 use pyo3::exceptions::PyConnectionError;
 use pyo3::prelude::*;
 use ringsum_operator::{
-    credentials::{credential_path, numbered},
+    credentials::{credential_path, is_credential, numbered},
     follow::follow,
 };
 use ringsum_server::{Access, RegistryHandle, Remote, RemoteError};
@@ -64,6 +65,7 @@ impl Operator {
         self.with(py, |remote| remote.key().map(Vec::from).map_err(of_remote))
     }
 
+    /// Returns each name's credential: a new one, or the one that an earlier call wrote.
     fn enroll(
         &self,
         py: Python<'_>,
@@ -74,7 +76,31 @@ impl Operator {
         let names = numbered(&names, count).map_err(invalid)?;
         let paths: Vec<_> = names.iter().map(|name| credential_path(&dir, name)).collect();
         self.with(py, move |remote| {
-            RegistryHandle::Served(remote).issue(&names, &paths).map(|()| paths).map_err(of_access)
+            let server_key = remote.key().map_err(of_remote)?;
+            let members = remote.members().map_err(of_remote)?;
+            let enrolled: HashMap<_, _> =
+                members.iter().filter(|m| !m.revoked).map(|m| (&m.name, m.key)).collect();
+            let mut new_names = Vec::new();
+            let mut new_paths = Vec::new();
+            for (name, path) in names.iter().zip(&paths) {
+                match enrolled.get(name) {
+                    Some(&key) if is_credential(path, key, server_key) => {}
+                    Some(_) => {
+                        return Err(invalid(format!(
+                            "{name} is enrolled already, and {path:?} is not its credential; put \
+                             that back, or choose another name"
+                        )));
+                    }
+                    None => {
+                        new_names.push(name.clone());
+                        new_paths.push(path.clone());
+                    }
+                }
+            }
+            if !new_names.is_empty() {
+                RegistryHandle::Served(remote).issue(&new_names, &new_paths).map_err(of_access)?;
+            }
+            Ok(paths)
         })
     }
 

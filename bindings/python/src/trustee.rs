@@ -168,5 +168,12 @@ pub fn provision(
     if let Some(warning) = pins.warning() {
         warn(py, warning)?;
     }
-    waiting::run(py, move |_| ringsum_operator::provision(&names, &pins, &dir).map_err(of_server))
+    waiting::run(py, move |_| {
+        let new = ringsum_operator::unprovisioned(&names, &pins, &dir).map_err(of_server)?;
+        ringsum_operator::provision(&new, &pins, &dir).map_err(of_server)?;
+        Ok(names
+            .iter()
+            .map(|name| ringsum_operator::credentials::credential_path(&dir, name))
+            .collect())
+    })
 }

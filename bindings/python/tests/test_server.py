@@ -101,6 +101,49 @@ def test_clients_get_a_nested_model_in_its_shape(fleet, tmp_path):
         np.testing.assert_allclose(result.mean["layers"][0]["w"], 3, atol=1e-4)
 
 
+def test_a_script_that_enrolls_or_provisions_can_be_run_again(fleet, tmp_path):
+    before = [path.read_bytes() for path in fleet.paths]
+    paths = fleet.server.enroll([*NAMES, "e"], dir=tmp_path / "keys")
+    assert paths[:4] == fleet.paths and [p.read_bytes() for p in paths[:4]] == before
+    assert [member.name for member in fleet.server.members()] == [*NAMES, "e"]
+    paths[0].write_bytes(before[1])
+    with pytest.raises(ValueError, match="a is enrolled already.*put that back"):
+        fleet.server.enroll("a", dir=tmp_path / "keys")
+
+    trustee = ringsum.Trustee.key_of(tmp_path / "trustee")
+    pins = {
+        "server_key": fleet.server.key,
+        "trustees": trustee,
+        "dir": tmp_path / "fleet",
+    }
+    (first,) = ringsum.provision("site", count=1, min_noise=1, **pins)
+    written = first.read_bytes()
+    assert ringsum.provision("site", count=2, min_noise=1, **pins)[0] == first
+    with pytest.raises(RuntimeError, match="site-0"):
+        ringsum.provision("site", count=2, min_noise=2, **pins)
+    assert first.read_bytes() == written
+
+
+def test_clients_that_share_a_thread_are_told(fleet, monkeypatch, recwarn):
+    monkeypatch.setattr("ringsum._client._SHARED_THREAD_SECONDS", 0.01)
+    first, second = fleet.client(0), fleet.client(1)
+
+    def open_once_warned():
+        wait_for("the warning", lambda: recwarn.list)
+        fleet.start(2, send_index)
+        fleet.start(3, send_index)
+        fleet.pool.submit(lambda: [send_index(1, round) for round in second.rounds(1)])
+        return fleet.server.round(values=2)
+
+    operator = fleet.pool.submit(open_once_warned)
+    for round in first.rounds(1):
+        send_index(0, round)
+    assert operator.result().roster == NAMES
+    assert "a thread or a process of its own" in str(
+        recwarn.pop(RingsumWarning).message
+    )
+
+
 def test_an_interrupted_loop_goes_on_from_its_last_result(fleet, tmp_path):
     fleet.start_all(train, 3)
     options = {"out": tmp_path / "model.npz", "max_weight": 4, "deltas": True}

@@ -13,6 +13,7 @@ use ringsum_service::{
     disk::{create_directory, sync_directory},
     secret,
 };
+use zeroize::Zeroizing;
 
 use crate::{
     api::{MAX_AT_ONCE, Member, check_name},
@@ -45,6 +46,13 @@ pub fn numbered(names: &[String], count: Option<u32>) -> Result<Vec<String>, Err
     };
     names.iter().try_for_each(|name| check_name(name))?;
     Ok(names)
+}
+
+/// Whether a file is the credential of the client with this public key, for this server.
+pub fn is_credential(path: &Path, key: [u8; 32], server_key: [u8; 32]) -> bool {
+    let bytes = Zeroizing::new(fs::read(path).unwrap_or_default());
+    Credential::parse(&bytes)
+        .is_ok_and(|found| found.public_key() == key && found.aggregator_key() == server_key)
 }
 
 /// Where a client's credential goes in `dir`.

@@ -31,7 +31,7 @@ pub mod weakness;
 
 pub use deadlines::DeadlineSeconds;
 pub use error::Error;
-pub use provision::{MEMBERS, Pins, provision};
+pub use provision::{MEMBERS, Pins, provision, unprovisioned};
 pub use remote::{Remote, RemoteError};
 pub use request::{RoundRequest, StandingRole};
 pub use status::{ClientStatus, PHASES, RoundStatus, TrusteeStatus};

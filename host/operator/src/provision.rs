@@ -2,7 +2,7 @@
 //! operator never holds a device's secret.
 
 use std::{
-    collections::HashSet,
+    collections::{HashMap, HashSet},
     fs::{self, File},
     io,
     path::{Path, PathBuf},
@@ -14,6 +14,7 @@ use ringsum_service::{
     members::{self, Entry},
     secret,
 };
+use zeroize::Zeroizing;
 
 use crate::{
     api::check_name,
@@ -57,6 +58,24 @@ impl Pins {
             invalid("a credential pins 1 to 4 trustees, whose keys differ from each other and from the server's")
         })
     }
+}
+
+/// Those of `names` that `dir` does not list with a credential that has these pins.
+pub fn unprovisioned(names: &[String], pins: &Pins, dir: &Path) -> Result<Vec<String>, Error> {
+    let wanted = pins.credential()?;
+    // A list that cannot be read is refused when it is added to.
+    let listed = members::read(&dir.join(MEMBERS)).unwrap_or_default();
+    let listed: HashMap<_, _> = listed.iter().map(|entry| (&entry.name, entry.key)).collect();
+    let is_provisioned = |name: &String| {
+        let bytes = Zeroizing::new(fs::read(credential_path(dir, name)).unwrap_or_default());
+        Credential::parse(&bytes).is_ok_and(|found| {
+            listed.get(name) == Some(&found.channel().public_key())
+                && found.channel().aggregator_key() == pins.server
+                && found.trustees() == wanted.trustees()
+                && found.min_noise() == wanted.min_noise()
+        })
+    };
+    Ok(names.iter().filter(|name| !is_provisioned(name)).cloned().collect())
 }
 
 /// Writes a credential for each name into `dir`, and adds them to its list: all of them, or none.
