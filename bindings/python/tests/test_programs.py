@@ -64,3 +64,42 @@ def test_a_call_releases_the_gil_and_answers_ctrl_c(call, tmp_path):
     if call == "operator":
         with ringsum.Server(tmp_path / "state") as server:
             assert server.status().phase == "aborted"
+
+
+FORKING = """
+import os, ringsum
+
+def start():
+    server = ringsum.Server("state")
+    trustee_key = ringsum.Trustee.key_of("trustee")
+    (pinned,) = ringsum.provision("b", server_key=server.key, trustees=trustee_key, dir="fleet")
+    trustee = ringsum.Trustee("trustee", server_key=server.key, members="fleet/members.txt")
+    (plain,) = server.enroll("a")
+    return [server, trustee, *(ringsum.Client(server.address, p) for p in (plain, pinned))]
+
+parties = start()
+(wait, go), (heard, say) = os.pipe(), os.pipe()
+if os.fork() == 0:
+    os.close(go)
+    parties[2].close()
+    os.write(say, b"!")
+    os.read(wait, 1)
+    os._exit(0)
+os.read(heard, 1)
+try:
+    ringsum.Client(parties[0].address, "a.credential")
+except (OSError, ValueError):
+    print("the child has not unlocked it")
+for party in parties:
+    party.close()
+for party in start():
+    party.close()
+print("the child does not hold it")
+"""
+
+
+def test_close_unlocks_although_a_forked_child_lives(tmp_path):
+    printed = subprocess.check_output(
+        [sys.executable, "-c", FORKING], cwd=tmp_path, text=True, timeout=PATIENCE
+    )
+    assert printed == "the child has not unlocked it\nthe child does not hold it\n"

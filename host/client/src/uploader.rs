@@ -1,8 +1,7 @@
 //! A worker's rounds under the trustee policy: one upload, and then the result only if it is wanted.
 
 use std::{
-    fs::{self, File},
-    io,
+    fs, io,
     ops::ControlFlow,
     path::{Path, PathBuf},
 };
@@ -30,7 +29,7 @@ pub(crate) struct Uploader {
     /// The round whose result is awaited, and the file that says so to a next run.
     awaited: Option<u64>,
     record: PathBuf,
-    _lock: File,
+    _lock: disk::Lock,
 }
 
 impl Uploader {

@@ -50,11 +50,28 @@ pub fn open_private(path: &Path) -> io::Result<File> {
     OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
+/// A lock file that is held.
+pub struct Lock {
+    file: File,
+    /// The process that took it.
+    owner: u32,
+}
+
+/// A forked child shares the lock. Closing the file would leave it to the child, and unlocking in the
+/// child would take it from the parent.
+impl Drop for Lock {
+    fn drop(&mut self) {
+        if self.owner == std::process::id() {
+            let _closing_unlocks_too = self.file.unlock();
+        }
+    }
+}
+
 /// Holds a lock file for as long as the result lives. `None` if another process has it.
-pub fn lock(path: &Path) -> io::Result<Option<File>> {
+pub fn lock(path: &Path) -> io::Result<Option<Lock>> {
     let file = open_private(path)?;
     match file.try_lock() {
-        Ok(()) => Ok(Some(file)),
+        Ok(()) => Ok(Some(Lock { file, owner: std::process::id() })),
         Err(TryLockError::WouldBlock) => Ok(None),
         Err(TryLockError::Error(error)) => Err(error),
     }

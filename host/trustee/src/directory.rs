@@ -1,7 +1,6 @@
 //! A trustee's state directory: its lock, its key and its journal.
 
 use std::{
-    fs::File,
     io::{self, ErrorKind},
     path::{Path, PathBuf},
     time::Duration,
@@ -34,7 +33,7 @@ const LOOK_AGAIN: Duration = Duration::from_millis(50);
 pub(crate) struct Directory {
     journal: PathBuf,
     pub secret: Zeroizing<[u8; 32]>,
-    _lock: File,
+    _lock: disk::Lock,
 }
 
 impl Directory {

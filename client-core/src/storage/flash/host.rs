@@ -17,6 +17,8 @@ const PAGE: usize = 4096;
 pub struct FileFlash {
     file: File,
     capacity: usize,
+    /// The process that took the lock.
+    owner: u32,
 }
 
 impl FileFlash {
@@ -43,7 +45,7 @@ impl FileFlash {
                 File::open(folder)?.sync_all()?;
             }
         }
-        Ok(Self { file, capacity })
+        Ok(Self { file, capacity, owner: std::process::id() })
     }
 
     fn at(
@@ -53,6 +55,16 @@ impl FileFlash {
     ) -> Result<(), NorFlashErrorKind> {
         let sought = self.file.seek(SeekFrom::Start(offset.into()));
         sought.and_then(|_| access(&mut self.file)).map_err(|_| NorFlashErrorKind::Other)
+    }
+}
+
+/// A forked child shares the lock. Closing the file would leave it to the child, and unlocking in the
+/// child would take it from the parent.
+impl Drop for FileFlash {
+    fn drop(&mut self) {
+        if self.owner == std::process::id() {
+            let _closing_unlocks_too = self.file.unlock();
+        }
     }
 }
 

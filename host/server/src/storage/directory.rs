@@ -48,7 +48,7 @@ pub struct Directory {
     path: PathBuf,
     secret: Zeroizing<[u8; 32]>,
     token: Zeroizing<String>,
-    _lock: File,
+    _lock: disk::Lock,
 }
 
 impl Directory {
