@@ -28,9 +28,15 @@ struct Accepted {
     model_written: bool,
     /// Whether [`Update::precompute`] has held the update back.
     held_back: bool,
-    /// Without a plaintext, it sends zeros.
-    ready: Option<(Option<Plaintext>, Review)>,
+    ready: Option<Prepared>,
     result: Option<Result<Collector, Problem>>,
+}
+
+/// An update that is ready to be read.
+struct Prepared {
+    /// Without one, it sends zeros.
+    plaintext: Option<Plaintext>,
+    review: Review,
 }
 
 impl Accepted {
@@ -38,7 +44,7 @@ impl Accepted {
         if self.terms.noise {
             let mut review = Review::default();
             review.warn(format!("a round with noise is never left, so it gets zeros: {cause}"));
-            self.ready = Some((None, review));
+            self.ready = Some(Prepared { plaintext: None, review });
         }
         self.terms.noise
     }
@@ -111,7 +117,9 @@ impl Update {
     /// shows when it is prepared.
     pub fn supply(&mut self, tensors: Tensors) -> Result<(), FileError> {
         tensors.check_finite().map_err(|problem| problem.in_file(&self.name))?;
-        self.round.iter_mut().flatten().for_each(|round| round.ready = None);
+        if let Some(Ok(round)) = &mut self.round {
+            round.ready = None;
+        }
         self.tensors = Some(Arc::new(tensors));
         Ok(())
     }
@@ -196,12 +204,12 @@ impl Update {
     }
 
     fn review(&self) -> Option<&Review> {
-        self.accepted()?.ready.as_ref().map(|(_, review)| review)
+        self.accepted()?.ready.as_ref().map(|ready| &ready.review)
     }
 
     fn fill<T: Plain>(&self, start: usize, out: &mut [T]) {
         let ready = self.accepted().and_then(|round| round.ready.as_ref());
-        match &ready.expect("values are read only once `prepare` has returned true").0 {
+        match &ready.expect("values are read only once `prepare` has returned true").plaintext {
             Some(plaintext) => plaintext.fill(start, out),
             None => out.fill(T::from_wide(0)),
         }
@@ -225,8 +233,8 @@ impl Update {
         }
         let terms =
             Terms::new(description, round.encoding(), values, &mem::take(&mut self.clauses))?;
-        let (has_model, fits) =
-            (round.model_len() > 0, round.model_len() == terms.layout().bytes());
+        let has_model = round.model_len() > 0;
+        let fits = round.model_len() == terms.layout().bytes();
         if !fits && (terms.deltas || (has_model && self.keep_model)) {
             refuse!("the round's model does not fit the round's layout; ask the operator");
         }
@@ -250,10 +258,7 @@ impl Update {
     }
 
     /// Makes the plaintext, if the tensors are there.
-    fn finish(
-        &mut self,
-        round: &mut Accepted,
-    ) -> Result<Option<(Option<Plaintext>, Review)>, Problem> {
+    fn finish(&mut self, round: &mut Accepted) -> Result<Option<Prepared>, Problem> {
         self.conform(&round.terms)?;
         let Some(tensors) = &self.tensors else { return Ok(None) };
         let terms = &round.terms;
@@ -281,13 +286,15 @@ impl Update {
         }
         let extras = review.extras(terms, &self.metrics)?;
         let plaintext = Plaintext::new(terms.clone(), tensors.clone(), model, extras, review.norm);
-        Ok(Some((Some(plaintext), review)))
+        Ok(Some(Prepared { plaintext: Some(plaintext), review }))
     }
 }
 
 impl Application for Update {
     fn begin(&mut self, _: &Announcement) {
-        (self.clauses, self.attachment, self.round) = Default::default();
+        self.clauses = Clauses::default();
+        self.attachment = Vec::new();
+        self.round = None;
     }
 
     fn clause(&mut self, clause: Clause<'_>) -> bool {
