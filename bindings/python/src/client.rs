@@ -114,9 +114,9 @@ impl Supplier for PythonSupplier {
             let terms = json!({
                 "number": round.round(),
                 "max_weight": round.max_weight(),
-                "noise": update.terms().map(|terms| terms.noise()),
-                "config": update.terms().map(|terms| terms.config()),
-                "metrics": update.terms().map(|terms| terms.metrics().collect::<Vec<_>>()),
+                "noise": update.schema().map(|schema| schema.noise()),
+                "config": update.schema().map(|schema| schema.config()),
+                "metrics": update.schema().map(|schema| schema.metrics().collect::<Vec<_>>()),
             });
             self.mailbox.post(|mail| mail.invitation = Some((terms.to_string(), model)));
         }

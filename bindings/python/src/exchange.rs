@@ -123,11 +123,11 @@ impl Exchange {
     }
 
     /// The round's layout, and the names of its metrics.
-    fn terms(&self, py: Python<'_>) -> PyResult<String> {
+    fn schema(&self, py: Python<'_>) -> PyResult<String> {
         self.with(py, |node| {
-            let terms = node.client.app().terms().ok_or_else(|| invalid("there is no round"))?;
-            let metrics: Vec<_> = terms.metrics().collect();
-            Ok(json!({ "layout": terms.layout(), "metrics": metrics }).to_string())
+            let schema = node.client.app().schema().ok_or_else(|| invalid("there is no round"))?;
+            let metrics: Vec<_> = schema.metrics().collect();
+            Ok(json!({ "layout": schema.layout(), "metrics": metrics }).to_string())
         })
     }
 

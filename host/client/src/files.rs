@@ -10,7 +10,7 @@ use ringsum_client::{Announcement, Application, Policy};
 use ringsum_service::disk;
 use ringsum_tensors::{
     files::{Output, Tensors},
-    update::{Aggregate, Terms, Update},
+    update::{Aggregate, Schema, Update},
 };
 
 use crate::{
@@ -76,7 +76,7 @@ impl Files {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
                 removed => removed.with_context(|| format!("cannot delete {:?}", self.report))?,
             }
-            let config = update.terms().map(Terms::config).cloned().unwrap_or_default();
+            let config = update.schema().map(Schema::config).cloned().unwrap_or_default();
             let (before, mut command) = (Stamp::of(file), Trainer::shell(script));
             command.env("RINGSUM_ROUND", round).env("RINGSUM_REPORT", &self.report);
             command.env("RINGSUM_CONFIG", serde_json::to_string(&config)?);
@@ -157,19 +157,19 @@ impl Supplier for Files {
 
     fn check(
         &mut self,
-        terms: &Terms,
+        schema: &Schema,
         round: &Announcement,
         warn: &mut Warn,
     ) -> anyhow::Result<()> {
         let Recipe { model, result, .. } = &self.recipe;
-        model.iter().chain(result).try_for_each(|output| output.check(terms.layout()))?;
+        model.iter().chain(result).try_for_each(|output| output.check(schema.layout()))?;
         if model.is_some() && round.model_len() == 0 {
             warn(&format!("round {} has no model to save", round.round()));
         }
         Ok(())
     }
 
-    fn doubt(&self, terms: &Terms, round: &Announcement) -> Option<String> {
+    fn doubt(&self, schema: &Schema, round: &Announcement) -> Option<String> {
         let Recipe { file, model, result, train, .. } = &self.recipe;
         let (number, has_model) = (round.round(), round.model_len() > 0);
         match (train, model) {
@@ -185,7 +185,7 @@ impl Supplier for Files {
             }
             (None, Some(saved)) if has_model => {
                 let saved = saved.path();
-                let is_other = model::holds(saved, terms.layout(), round).is_ok_and(|same| !same);
+                let is_other = model::holds(saved, schema.layout(), round).is_ok_and(|same| !same);
                 is_other.then(|| {
                     format!(
                         "round {number} has another model than the one in {saved:?}, and {file:?} \

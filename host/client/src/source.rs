@@ -138,8 +138,8 @@ impl Source {
     fn try_accept(&mut self, round: &Announcement) -> Result<(), Failure> {
         self.update.accept(round);
         self.check_refusal()?;
-        if let Some(terms) = self.update.terms() {
-            let checked = self.supplier.check(terms, round, &mut self.warn);
+        if let Some(schema) = self.update.schema() {
+            let checked = self.supplier.check(schema, round, &mut self.warn);
             checked.map_err(Failure::because(Reason::Declined))?;
         }
         if !self.has_uploaded {
@@ -155,12 +155,12 @@ impl Source {
 
     /// Declines a round whose model the update was not trained on, or warns if that may be so.
     fn check_model(&mut self, round: &Announcement) -> Result<(), Failure> {
-        let Some(terms) = self.update.terms() else { return Ok(()) };
+        let Some(schema) = self.update.schema() else { return Ok(()) };
         if let Some(file) = &self.rules.guards.trained_on {
-            let checked = model::check(file, terms.layout(), round);
+            let checked = model::check(file, schema.layout(), round);
             return checked.map_err(Failure::because(Reason::OtherModel));
         }
-        if let Some(doubt) = self.supplier.doubt(terms, round) {
+        if let Some(doubt) = self.supplier.doubt(schema, round) {
             (self.warn)(&doubt);
         }
         Ok(())

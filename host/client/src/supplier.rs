@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use ringsum_client::Announcement;
-use ringsum_tensors::update::{Aggregate, Terms, Update};
+use ringsum_tensors::update::{Aggregate, Schema, Update};
 
 /// Takes each warning as it arises, so one about an update comes before any of it leaves.
 pub type Warn = Box<dyn FnMut(&str) + Send>;
@@ -48,7 +48,7 @@ pub trait Supplier: Send {
     /// An error declines the round.
     fn check(
         &mut self,
-        _terms: &Terms,
+        _schema: &Schema,
         _round: &Announcement,
         _warn: &mut Warn,
     ) -> anyhow::Result<()> {
@@ -57,7 +57,7 @@ pub trait Supplier: Send {
 
     /// Why the update may not come from this round's model, if the supplier can tell. It is not asked
     /// if [`Guards::trained_on`] has shown that it does.
-    fn doubt(&self, _terms: &Terms, _round: &Announcement) -> Option<String> {
+    fn doubt(&self, _schema: &Schema, _round: &Announcement) -> Option<String> {
         None
     }
 

@@ -6,7 +6,7 @@ use ringsum_aggregator::{self as aggregator, Round, Staging};
 use ringsum_client::Clause;
 use ringsum_tensors::{
     files::{Problem, Tensors, zeroed},
-    update::{Aggregate, Clauses, Collector, Description, Summary, Survey, Terms},
+    update::{Aggregate, Clauses, Collector, Description, Schema, Summary, Survey},
 };
 
 use crate::error::Error;
@@ -38,7 +38,7 @@ impl<S: Staging> Lend for (&Round, &S) {
 }
 
 /// What each of a round's values means.
-pub fn terms(spec: &aggregator::Spec) -> Result<Terms, Problem> {
+pub fn schema(spec: &aggregator::Spec) -> Result<Schema, Problem> {
     let mut clauses = Clauses::default();
     if !spec.clauses().all(|clause| clauses.add(clause)) {
         return Err(Problem("the round has a clause of a later release; use that".into()));
@@ -46,7 +46,7 @@ pub fn terms(spec: &aggregator::Spec) -> Result<Terms, Problem> {
     if spec.plan.cost().is_some() {
         clauses.add(Clause::Noise);
     }
-    Terms::new(
+    Schema::new(
         Description::from_bytes(&spec.layout)?,
         spec.plan.encoding(),
         spec.plan.values(),
@@ -64,20 +64,20 @@ pub fn collect(round: &impl Lend) -> Result<(Aggregate, f64), Error> {
 /// A copy of a round's model, if its types may round the round's changes away. Without differences
 /// the round itself drops its model before there is a result to compare.
 pub fn reference_model(spec: &aggregator::Spec) -> Option<Arc<Tensors>> {
-    let terms = terms(spec).ok().filter(|terms| terms.has_half_floats() && !terms.deltas())?;
-    Tensors::new(terms.layout().clone(), spec.model.clone()).ok().map(Arc::new)
+    let schema = schema(spec).ok().filter(|schema| schema.has_half_floats() && !schema.deltas())?;
+    Tensors::new(schema.layout().clone(), spec.model.clone()).ok().map(Arc::new)
 }
 
 /// What takes a round's sums, and compares them with any [`reference_model`].
 pub fn collector(round: &impl Lend, reference: Option<Arc<Tensors>>) -> Result<Collector, Error> {
-    let (terms, total_weight) = open(round)?;
-    let model = terms.deltas().then(|| {
+    let (schema, total_weight) = open(round)?;
+    let model = schema.deltas().then(|| {
         let mut data =
-            zeroed(terms.layout().bytes()).map_err(|problem| Error::TooLarge(problem.0))?;
+            zeroed(schema.layout().bytes()).map_err(|problem| Error::TooLarge(problem.0))?;
         round.lend(|round, staging| round.read_model(staging, &mut data))?;
-        Tensors::new(terms.layout().clone(), data).map(Arc::new).map_err(conflict)
+        Tensors::new(schema.layout().clone(), data).map(Arc::new).map_err(conflict)
     });
-    Collector::new(terms, total_weight, model.transpose()?.or(reference)).map_err(conflict)
+    Collector::new(schema, total_weight, model.transpose()?.or(reference)).map_err(conflict)
 }
 
 /// A round's result, as its [`collector`] makes it.
@@ -97,23 +97,23 @@ pub struct Findings {
 
 /// Goes through a round's sums once, and compares them with any [`reference_model`].
 pub fn survey(round: &impl Lend, reference: Option<Arc<Tensors>>) -> Result<Findings, Error> {
-    let (terms, total_weight) = open(round)?;
-    let mut summary = if terms.types_matter() || reference.is_some() {
+    let (schema, total_weight) = open(round)?;
+    let mut summary = if schema.types_matter() || reference.is_some() {
         let aggregate = collect_with(round, collector(round, reference)?)?;
         let mut summary = aggregate.summary().clone();
         summary.warnings.extend_from_slice(aggregate.warnings());
         summary
     } else {
-        let mut survey = Survey::new(terms.clone(), total_weight);
+        let mut survey = Survey::new(schema.clone(), total_weight);
         read(round, |sums| survey.push(sums))?;
         let mut summary = survey.finish().map_err(conflict)?;
-        summary.warnings.extend(terms.note_on_types());
+        summary.warnings.extend(schema.note_on_types());
         summary
     };
     let (error_bound, capped) = round.lend(|round, _| {
-        Ok((terms.error_bound(round.plan(), total_weight), capped_weights(round, total_weight)))
+        Ok((schema.error_bound(round.plan(), total_weight), capped_weights(round, total_weight)))
     })?;
-    summary.warnings.extend(terms.missed_error(error_bound).into_iter().chain(capped));
+    summary.warnings.extend(schema.missed_error(error_bound).into_iter().chain(capped));
     Ok(Findings { summary, error_bound })
 }
 
@@ -128,11 +128,11 @@ fn capped_weights(round: &Round, total_weight: u64) -> Option<String> {
     })
 }
 
-fn open(round: &impl Lend) -> Result<(Arc<Terms>, u64), Error> {
-    let (terms, total_weight) = round.lend(|round, _| {
-        Ok((terms(round.spec()), round.total_weight().ok_or(aggregator::Error::NoSums)?))
+fn open(round: &impl Lend) -> Result<(Arc<Schema>, u64), Error> {
+    let (schema, total_weight) = round.lend(|round, _| {
+        Ok((schema(round.spec()), round.total_weight().ok_or(aggregator::Error::NoSums)?))
     })?;
-    Ok((Arc::new(terms.map_err(|problem| Error::Storage(problem.0))?), total_weight))
+    Ok((Arc::new(schema.map_err(|problem| Error::Storage(problem.0))?), total_weight))
 }
 
 fn read(round: &impl Lend, mut take: impl FnMut(&[i128])) -> Result<(), Error> {

@@ -6,7 +6,7 @@ use ringsum_aggregator::{self as aggregator, Options, Plan};
 use ringsum_client::{Clause, Encoding};
 use ringsum_tensors::{
     files::TensorInfo,
-    update::{Clauses, Config, Terms},
+    update::{Clauses, Config, Schema},
 };
 use serde::Serialize;
 
@@ -244,8 +244,10 @@ fn write(
             clauses.add(Clause::Clip { values: values.clone(), clip });
         }
         if !round.no_clip_counts {
-            clauses
-                .add(Clause::ClipCount { digits: digits(Terms::count_bits(values.len())), values });
+            clauses.add(Clause::ClipCount {
+                digits: digits(Schema::count_bits(values.len())),
+                values,
+            });
         }
     }
     (clauses, end)

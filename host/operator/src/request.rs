@@ -11,7 +11,7 @@ use crate::options::RoundOptions;
 use crate::planning::{Planned, Subject};
 use ringsum_tensors::{
     files::{Layout, Tensors},
-    update::{Config, Description, MAX_DESCRIPTION, Review, Terms},
+    update::{Config, Description, MAX_DESCRIPTION, Review, Schema},
 };
 
 /// A round to open: the JSON of `POST /v1/rounds`.
@@ -121,11 +121,11 @@ impl RoundRequest {
     }
 
     /// What each value of the planned round means, if it has a model or has none.
-    pub fn terms(
+    pub fn schema(
         &self,
         Planned { plan, clauses, .. }: &Planned,
         has_model: bool,
-    ) -> Result<Terms, Error> {
+    ) -> Result<Schema, Error> {
         let RoundOptions { sum, keep_types, error, deltas, .. } = self.options;
         if deltas && !has_model {
             return Err(invalid(
@@ -139,7 +139,7 @@ impl RoundRequest {
         }
         let keep_types = keep_types || has_model;
         let description = Description { layout: self.layout.clone(), sum, keep_types, error };
-        Terms::new(description, plan.encoding(), plan.values(), clauses).map_err(invalid)
+        Schema::new(description, plan.encoding(), plan.values(), clauses).map_err(invalid)
     }
 
     /// The round without the parts that name clients, and what its model shows of its ranges. `model`
@@ -151,19 +151,19 @@ impl RoundRequest {
         mut model: Vec<u8>,
     ) -> Result<(Spec, Vec<String>), Error> {
         let planned = self.plan(seats)?;
-        let (terms, mut warnings) = (self.terms(&planned, !model.is_empty())?, Vec::new());
+        let (schema, mut warnings) = (self.schema(&planned, !model.is_empty())?, Vec::new());
         if !model.is_empty() {
             let in_model = |problem| invalid(format!("in the model, {problem}"));
             let tensors = Tensors::new(self.layout.clone(), model).map_err(in_model)?;
-            if terms.deltas() {
+            if schema.deltas() {
                 tensors.check_finite().map_err(in_model)?;
             }
-            warnings = Review::of_model(&terms, &tensors);
+            warnings = Review::of_model(&schema, &tensors);
             model = tensors.into_parts().1;
         }
         let has_trainers = !model.is_empty() || !self.metrics.is_empty();
         if planned.plan.trustees() > 0
-            && !terms.noise()
+            && !schema.noise()
             && has_trainers
             && self.max_weight.is_none()
         {
@@ -174,7 +174,7 @@ impl RoundRequest {
         }
         let mut spec = Spec::new(number, planned.plan, self.layout.digest());
         planned.clauses.iter().try_for_each(|clause| spec.add_clause(clause)).map_err(invalid)?;
-        spec.layout = terms.description().to_bytes();
+        spec.layout = schema.description().to_bytes();
         if spec.layout.len() > MAX_DESCRIPTION {
             let len = spec.layout.len();
             return Err(Error::TooLarge(format!(

@@ -16,7 +16,7 @@ use ringsum_operator::{
 };
 use ringsum_tensors::{
     files::{FileError, Layout, Problem, Tensors},
-    update::{Aggregate, Review, Terms, Update},
+    update::{Aggregate, Review, Schema, Update},
 };
 use serde::Serialize;
 
@@ -83,7 +83,7 @@ pub struct Report {
 pub struct Simulation {
     fleet: Fleet,
     planned: Planned,
-    terms: Terms,
+    schema: Schema,
     /// How many values of each input lie beyond their clip.
     clipped: Vec<u64>,
     warnings: Vec<String>,
@@ -115,13 +115,13 @@ impl Simulation {
             ..RoundRequest::new(shared_layout(&inputs, model.as_ref())?)
         };
         let planned = round.plan(seats)?;
-        let terms = round.terms(&planned, model.is_some())?;
+        let schema = round.schema(&planned, model.is_some())?;
 
         let (model, mut reviews) = (model.as_ref().map(Input::tensors), Vec::new());
-        let reference = model.filter(|_| terms.has_half_floats()).cloned().map(Arc::new);
+        let reference = model.filter(|_| schema.has_half_floats()).cloned().map(Arc::new);
         for input in &mut inputs {
             input.update.reference.clone_from(&reference);
-            reviews.extend(input.update.rehearse(&terms, model)?);
+            reviews.extend(input.update.rehearse(&schema, model)?);
         }
         // From the last input back, so that a tie names the first.
         let widest =
@@ -131,13 +131,13 @@ impl Simulation {
         }
         let mut warnings = Vec::from_iter(weakness::warning(&planned.plan));
         for (input, review) in inputs.iter().zip(&reviews) {
-            let found = review.warnings().iter().map(String::as_str).filter(|_| !terms.noise());
+            let found = review.warnings().iter().map(String::as_str).filter(|_| !schema.noise());
             let found = input.tensors().warning().into_iter().chain(found);
             warnings
                 .extend(found.map(|text| Problem(text.into()).in_file(&input.name).to_string()));
         }
         // Under noise that is routine, and one line says it of all.
-        let scaled = reviews.iter().filter(|review| terms.noise() && review.clipped() > 0).count();
+        let scaled = reviews.iter().filter(|review| schema.noise() && review.clipped() > 0).count();
         if scaled > 0 {
             let all = reviews.len();
             warnings.push(format!(
@@ -150,7 +150,7 @@ impl Simulation {
         Ok(Self {
             fleet: Fleet { request, round, model, updates, trustees: planned.plan.trustees() },
             planned,
-            terms,
+            schema,
             clipped,
             warnings,
         })
@@ -158,7 +158,7 @@ impl Simulation {
 
     /// The tensors of the model, or those that the inputs share.
     pub fn layout(&self) -> &Layout {
-        self.terms.layout()
+        self.schema.layout()
     }
 
     /// The round's parameters.
@@ -179,15 +179,15 @@ impl Simulation {
         stop: impl Future<Output = ()>,
         progress: impl FnMut(Progress),
     ) -> anyhow::Result<Ended> {
-        let Self { fleet, planned, terms, clipped, .. } = self;
+        let Self { fleet, planned, schema, clipped, .. } = self;
         let fleet::Played { result, roster, most } = fleet::run(fleet, stop, progress).await?;
         let (plan, total_weight) = (&planned.plan, result.total_weight());
         let mut warnings = result.warnings().to_vec();
-        warnings.extend(terms.missed_error(terms.error_bound(plan, total_weight)));
+        warnings.extend(schema.missed_error(schema.error_bound(plan, total_weight)));
         let report = Report {
             parameters: planned.parameters(),
             total_weight,
-            sum: terms.description().sum,
+            sum: schema.description().sum,
             error_bound: result.error_bound(plan),
             error_bounds: result
                 .error_bounds(plan)

@@ -128,12 +128,12 @@ def _upload(
         raise RuntimeError(f"the app failed: {reply.error.reason}")
     has_arrays = asked.note["averages"] == "arrays"
     parts = _records.take_apart(reply.content, asked.note["weighted-by"], has_arrays)
-    terms = json.loads(exchange.terms())
-    if len(parts.numbers) > len(terms["metrics"]):
+    schema = json.loads(exchange.schema())
+    if len(parts.numbers) > len(schema["metrics"]):
         raise _TooManyMetrics(len(parts.numbers))
-    metrics = dict.fromkeys(terms["metrics"], 0.0)
-    metrics.update(zip(terms["metrics"], parts.numbers, strict=False))
-    dtypes = {tensor["name"]: tensor["dtype"] for tensor in terms["layout"]["tensors"]}
+    metrics = dict.fromkeys(schema["metrics"], 0.0)
+    metrics.update(zip(schema["metrics"], parts.numbers, strict=False))
+    dtypes = {tensor["name"]: tensor["dtype"] for tensor in schema["layout"]["tensors"]}
     arrays = _with_counters(parts.arrays, asked.content, dtypes)
     try:
         warnings = exchange.upload(

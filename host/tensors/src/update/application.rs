@@ -15,13 +15,13 @@ use super::description::{Description, MAX_DESCRIPTION};
 use super::model::Model;
 use super::plaintext::{Plain, Plaintext};
 use super::review::Review;
-use super::terms::Terms;
+use super::schema::Schema;
 use crate::files::problem::refuse;
 use crate::files::{FileError, Output, Problem, Tensors};
 
 /// The round that an update has agreed to.
 struct Accepted {
-    terms: Arc<Terms>,
+    schema: Arc<Schema>,
     max_weight: u32,
     clamp: bool,
     model: Model,
@@ -41,12 +41,12 @@ struct Prepared {
 
 impl Accepted {
     fn give_up(&mut self, cause: impl Display) -> bool {
-        if self.terms.noise {
+        if self.schema.noise {
             let mut review = Review::default();
             review.warn(format!("a round with noise is never left, so it gets zeros: {cause}"));
             self.ready = Some(Prepared { plaintext: None, review });
         }
-        self.terms.noise
+        self.schema.noise
     }
 }
 
@@ -147,9 +147,9 @@ impl Update {
         self.round.as_ref()?.as_ref().err()
     }
 
-    /// The accepted round's terms. Its tensors may differ from ours in form and width.
-    pub fn terms(&self) -> Option<&Terms> {
-        self.accepted().map(|round| &*round.terms)
+    /// The accepted round's schema. Its tensors may differ from ours in form and width.
+    pub fn schema(&self) -> Option<&Schema> {
+        self.accepted().map(|round| &*round.schema)
     }
 
     /// How many floats the round clips, once the update is prepared.
@@ -163,30 +163,30 @@ impl Update {
         found.iter().map(|text| Problem(text.clone()).in_file(&self.name).to_string()).collect()
     }
 
-    /// What a round with these terms and this model would do to the tensors, if there are any.
+    /// What a round with this schema and this model would do to the tensors, if there are any.
     pub fn rehearse(
         &mut self,
-        terms: &Terms,
+        schema: &Schema,
         model: Option<&Tensors>,
     ) -> Result<Option<Review>, FileError> {
-        self.conform(terms).map_err(|problem| problem.in_file(&self.name))?;
+        self.conform(schema).map_err(|problem| problem.in_file(&self.name))?;
         Ok(self
             .tensors()
-            .map(|tensors| Review::new(terms, tensors, model.filter(|_| terms.deltas))))
+            .map(|tensors| Review::new(schema, tensors, model.filter(|_| schema.deltas))))
     }
 
     /// The round's model, if one came. It is whole and checked once the client calls
     /// [`Application::prepare`].
     pub fn model(&mut self) -> Result<Option<Arc<Tensors>>, Problem> {
         let Some(Ok(round)) = &mut self.round else { return Ok(None) };
-        round.model.hold(round.terms.layout())
+        round.model.hold(round.schema.layout())
     }
 
     /// Writes that model, without holding it in memory. Returns false if none came, or if it has
     /// been written.
     pub fn write_model(&mut self, output: &Output) -> Result<bool, FileError> {
         let Some(Ok(round)) = &mut self.round else { return Ok(false) };
-        let written = !round.model_written && round.model.write(round.terms.layout(), output)?;
+        let written = !round.model_written && round.model.write(round.schema.layout(), output)?;
         round.model_written |= written;
         Ok(written)
     }
@@ -215,9 +215,9 @@ impl Update {
         }
     }
 
-    fn conform(&mut self, terms: &Terms) -> Result<(), Problem> {
+    fn conform(&mut self, schema: &Schema) -> Result<(), Problem> {
         let Some(tensors) = &mut self.tensors else { return Ok(()) };
-        Arc::make_mut(tensors).conform(terms.layout(), "the round")
+        Arc::make_mut(tensors).conform(schema.layout(), "the round")
     }
 
     fn admit(&mut self, round: &Announcement) -> Result<Accepted, Problem> {
@@ -231,16 +231,16 @@ impl Update {
         if description.layout.digest() != *round.shapes() {
             refuse!("its tensors are not the round's, of {values} values; ask the operator");
         }
-        let terms =
-            Terms::new(description, round.encoding(), values, &mem::take(&mut self.clauses))?;
+        let schema =
+            Schema::new(description, round.encoding(), values, &mem::take(&mut self.clauses))?;
         let has_model = round.model_len() > 0;
-        let fits = round.model_len() == terms.layout().bytes();
-        if !fits && (terms.deltas || (has_model && self.keep_model)) {
+        let fits = round.model_len() == schema.layout().bytes();
+        if !fits && (schema.deltas || (has_model && self.keep_model)) {
             refuse!("the round's model does not fit the round's layout; ask the operator");
         }
-        self.conform(&terms)?;
+        self.conform(&schema)?;
         let mut accepted = Accepted {
-            terms: Arc::new(terms),
+            schema: Arc::new(schema),
             max_weight: round.max_weight(),
             // Rule 15.
             clamp: self.clamp || round.terms().policy == Policy::Trustee,
@@ -251,7 +251,7 @@ impl Update {
             result: None,
         };
         // What can be refused now costs the round no seat.
-        if !accepted.terms.deltas {
+        if !accepted.schema.deltas {
             accepted.ready = self.finish(&mut accepted)?;
         }
         Ok(accepted)
@@ -259,19 +259,19 @@ impl Update {
 
     /// Makes the plaintext, if the tensors are there.
     fn finish(&mut self, round: &mut Accepted) -> Result<Option<Prepared>, Problem> {
-        self.conform(&round.terms)?;
+        self.conform(&round.schema)?;
         let Some(tensors) = &self.tensors else { return Ok(None) };
-        let terms = &round.terms;
-        let model = terms.deltas.then(|| round.model.base(terms.layout())).transpose()?;
-        let mut review = Review::new(terms, tensors, model.as_deref());
+        let schema = &round.schema;
+        let model = schema.deltas.then(|| round.model.base(schema.layout())).transpose()?;
+        let mut review = Review::new(schema, tensors, model.as_deref());
         if round.clamp {
             review.clamp_integers();
         } else {
             review.check_integers()?;
         }
         match (self.weight, round.max_weight) {
-            (0, _) if terms.noise => refuse!("its weight is 0"),
-            (weight, _) if terms.noise && weight != 1 => {
+            (0, _) if schema.noise => refuse!("its weight is 0"),
+            (weight, _) if schema.noise && weight != 1 => {
                 review.warn(format!("its weight of {weight} is not used: under noise, each counts once"));
             }
             (weight, most) if weight <= most => {}
@@ -284,8 +284,8 @@ impl Update {
                  round with a larger --max-weight"
             ),
         }
-        let extras = review.extras(terms, &self.metrics)?;
-        let plaintext = Plaintext::new(terms.clone(), tensors.clone(), model, extras, review.norm);
+        let extras = review.extras(schema, &self.metrics)?;
+        let plaintext = Plaintext::new(schema.clone(), tensors.clone(), model, extras, review.norm);
         Ok(Some(Prepared { plaintext: Some(plaintext), review }))
     }
 }
@@ -309,7 +309,7 @@ impl Application for Update {
 
     fn wants(&self, attachment: Attachment) -> bool {
         match attachment {
-            Attachment::Model => self.keep_model || self.terms().is_some_and(Terms::deltas),
+            Attachment::Model => self.keep_model || self.schema().is_some_and(Schema::deltas),
             other => other == Attachment::Layout,
         }
     }
@@ -345,7 +345,7 @@ impl Application for Update {
     }
 
     fn weight(&self) -> u32 {
-        if self.terms().is_some_and(Terms::noise) {
+        if self.schema().is_some_and(Schema::noise) {
             return 1;
         }
         let most = self.accepted().filter(|round| round.clamp).map(|round| round.max_weight);
@@ -361,17 +361,17 @@ impl Application for Update {
     }
 
     fn sums(&mut self, _: &Announcement, total_weight: u64, start: usize, sums: &[i128]) {
-        let Some(Ok(Accepted { terms, model, result, .. })) = &mut self.round else { return };
+        let Some(Ok(Accepted { schema, model, result, .. })) = &mut self.round else { return };
         if start == 0 && self.keep_result {
-            let model = if terms.deltas {
-                model.base(terms.layout()).map(Some)
-            } else if terms.has_half_floats() {
-                Ok(model.hold(terms.layout()).ok().flatten().or_else(|| self.reference.clone()))
+            let model = if schema.deltas {
+                model.base(schema.layout()).map(Some)
+            } else if schema.has_half_floats() {
+                Ok(model.hold(schema.layout()).ok().flatten().or_else(|| self.reference.clone()))
             } else {
                 Ok(None)
             };
             *result =
-                Some(model.and_then(|model| Collector::new(terms.clone(), total_weight, model)));
+                Some(model.and_then(|model| Collector::new(schema.clone(), total_weight, model)));
         }
         if let Some(Ok(collector)) = result {
             collector.push(sums);

@@ -16,9 +16,9 @@ use tempfile::SpooledTempFile;
 
 use super::advice::first_few;
 use super::aggregate::{Aggregate, Errors};
+use super::schema::{Overlap, Schema};
 use super::spool::{spool, spool_failed};
 use super::survey::Survey;
-use super::terms::{Overlap, Terms};
 use crate::files::problem::refuse;
 use crate::files::{Dtype, Problem, Tensor, Tensors};
 
@@ -41,7 +41,7 @@ impl Model {
 
 /// Takes a round's sums in order. Beside a model for differences, its memory does not grow with them.
 pub struct Collector {
-    terms: Arc<Terms>,
+    schema: Arc<Schema>,
     total_weight: u64,
     /// What sums are divided by: the total weight, or 1.
     divisor: u64,
@@ -65,13 +65,13 @@ impl Collector {
     /// Begins the result of a round whose roster has this total weight. A round of differences needs
     /// its model. Any other takes one to warn of changes that the model's types round away.
     pub fn new(
-        terms: Arc<Terms>,
+        schema: Arc<Schema>,
         total_weight: u64,
         model: Option<Arc<Tensors>>,
     ) -> Result<Self, Problem> {
-        let description = &terms.description;
-        let model = model.filter(|model| model.layout().tensors() == terms.layout().tensors());
-        if terms.deltas && model.is_none() {
+        let description = &schema.description;
+        let model = model.filter(|model| model.layout().tensors() == schema.layout().tensors());
+        if schema.deltas && model.is_none() {
             refuse!("the round averages differences from a model, which is missing");
         }
         if total_weight == 0 && !description.sum {
@@ -80,7 +80,7 @@ impl Collector {
                  give one of them a positive weight"
             );
         }
-        let dtypes = terms.layout().tensors().iter().map(|info| match info.dtype {
+        let dtypes = schema.layout().tensors().iter().map(|info| match info.dtype {
             dtype if dtype.is_float() || description.keep_types => dtype,
             _ if !description.sum => Dtype::F64,
             Dtype::U64 => Dtype::U64,
@@ -89,23 +89,23 @@ impl Collector {
         Ok(Self {
             total_weight,
             divisor: if description.sum { 1 } else { total_weight },
-            model: model.map(|tensors| Model { tensors, offsets: terms.layout().offsets() }),
-            changes: vec![0.0; terms.parts.len()],
-            survey: Survey::new(terms.clone(), total_weight),
+            model: model.map(|tensors| Model { tensors, offsets: schema.layout().offsets() }),
+            changes: vec![0.0; schema.parts.len()],
+            survey: Survey::new(schema.clone(), total_weight),
             dtypes: dtypes.collect(),
-            rounding: vec![0.0; terms.parts.len()],
+            rounding: vec![0.0; schema.parts.len()],
             floats: Vec::new(),
             batch: Vec::new(),
             data: spool(),
             warnings: Vec::new(),
             problem: None,
-            terms,
+            schema,
         })
     }
 
     /// Writes the floats of this name in `dtype`, if that is wider. Call it before any sum is pushed.
     pub fn widen_floats(&mut self, name: &str, dtype: Dtype) {
-        let tensors = self.terms.layout().tensors();
+        let tensors = self.schema.layout().tensors();
         if let Ok(tensor) = tensors.binary_search_by(|info| info.name.as_str().cmp(name))
             && tensors[tensor].dtype.is_float()
             && dtype.is_float()
@@ -125,16 +125,16 @@ impl Collector {
     }
 
     fn try_push(&mut self, sums: &[i128]) -> Result<(), Problem> {
-        let terms = self.terms.clone();
-        for Overlap { tensor, in_tensor, in_run } in terms.overlaps(self.survey.seen(), sums.len())
+        let schema = self.schema.clone();
+        for Overlap { tensor, in_tensor, in_run } in schema.overlaps(self.survey.seen(), sums.len())
         {
-            if terms.layout().tensors()[tensor].dtype.is_float() {
+            if schema.layout().tensors()[tensor].dtype.is_float() {
                 self.push_floats(tensor, in_tensor, &sums[in_run])?;
                 continue;
             }
             for (index, &sum) in in_tensor.zip(&sums[in_run]) {
                 // Under noise no integer was sent, and these sums are noise alone.
-                let sum = if terms.noise { 0 } else { terms.encoding.integer(sum) };
+                let sum = if schema.noise { 0 } else { schema.encoding.integer(sum) };
                 self.push_integer(tensor, index, sum)?;
             }
         }
@@ -151,14 +151,14 @@ impl Collector {
         range: Range<usize>,
         sums: &[i128],
     ) -> Result<(), Problem> {
-        let scale = self.terms.parts[tensor].encoding.step() / self.divisor as f64;
+        let scale = self.schema.parts[tensor].encoding.step() / self.divisor as f64;
         self.floats.clear();
         self.floats.extend(sums.iter().map(|&sum| to_f64(sum) * scale));
         let mut added = 0.0;
         if let Some(model) = self.model.as_ref().map(|model| model.tensor(tensor)) {
             let dtype = model.info.dtype;
             let bytes = model.bytes(range.clone());
-            if self.terms.deltas {
+            if self.schema.deltas {
                 dtype.zip_floats(bytes, self.floats.iter_mut(), |x, to| *to += x);
                 added = f64::EPSILON * dtype.peak(bytes);
             } else if dtype.is_half() {
@@ -189,7 +189,7 @@ impl Collector {
 
     fn push_integer(&mut self, tensor: usize, index: usize, sum: i128) -> Result<(), Problem> {
         let divisor = i128::from(self.divisor);
-        let model = self.model.as_ref().filter(|_| self.terms.deltas);
+        let model = self.model.as_ref().filter(|_| self.schema.deltas);
         let model = model.map(|model| model.tensor(tensor));
         let start =
             model.map_or(0, |model| model.info.dtype.integer(model.bytes(index..index + 1)));
@@ -213,7 +213,7 @@ impl Collector {
         }
         loop {
             let dtype = self.dtypes[tensor];
-            let is_mask = dtype == Dtype::U8 && self.terms.layout().is_mask(tensor);
+            let is_mask = dtype == Dtype::U8 && self.schema.layout().is_mask(tensor);
             if (!is_mask || (0..=1).contains(&value)) && dtype.push_integer(value, &mut self.batch)
             {
                 return Ok(());
@@ -243,7 +243,7 @@ impl Collector {
     ) -> io::Result<()> {
         let dtype = std::mem::replace(&mut self.dtypes[tensor], wider);
         let was =
-            if self.terms.layout().is_mask(tensor) { "bool".into() } else { dtype.to_string() };
+            if self.schema.layout().is_mask(tensor) { "bool".into() } else { dtype.to_string() };
         let place = self.place(tensor, index);
         self.warnings.push(format!("{place} overflows {was}, so it is written as {wider}"));
         self.flush()?;
@@ -260,7 +260,7 @@ impl Collector {
     }
 
     fn place(&self, tensor: usize, index: usize) -> String {
-        self.terms.layout().tensors()[tensor].position(index)
+        self.schema.layout().tensors()[tensor].position(index)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -278,26 +278,34 @@ impl Collector {
         let lost = (0..self.dtypes.len()).filter_map(|tensor| self.lost_to_type(tensor)).collect();
         self.warnings.extend(first_few(lost, "lose as much to their types"));
         let Self {
-            terms, total_weight, divisor, survey, dtypes, rounding, data, mut warnings, ..
+            schema,
+            total_weight,
+            divisor,
+            survey,
+            dtypes,
+            rounding,
+            data,
+            mut warnings,
+            ..
         } = self;
         let summary = survey.finish()?;
-        let errors = terms.tensors().zip(rounding).map(|((info, part), rounding)| {
+        let errors = schema.tensors().zip(rounding).map(|((info, part), rounding)| {
             let is_quantised = info.dtype.is_float() && info.values() > 0;
             let clip = if is_quantised { part.encoding.clip() } else { 0.0 };
-            Errors { share: clip / terms.encoding.clip() / divisor as f64, rounding }
+            Errors { share: clip / schema.encoding.clip() / divisor as f64, rounding }
         });
-        warnings.extend(terms.note_on_types());
-        let layout = terms.layout().retyped(&dtypes);
+        warnings.extend(schema.note_on_types());
+        let layout = schema.layout().retyped(&dtypes);
         Ok(Aggregate { errors: errors.collect(), layout, data, total_weight, summary, warnings })
     }
 
     /// A warning if a tensor's type rounds its floats by more than the round's `--error`, or by much
     /// of their change.
     fn lost_to_type(&self, tensor: usize) -> Option<String> {
-        let info = &self.terms.layout().tensors()[tensor];
+        let info = &self.schema.layout().tensors()[tensor];
         let dtype = self.dtypes[tensor];
         let moved = self.rounding[tensor];
-        let measure = match (self.terms.description.error, self.largest_change(tensor)) {
+        let measure = match (self.schema.description.error, self.largest_change(tensor)) {
             _ if !info.dtype.is_float() => return None,
             (Some(error), _) if moved > error => format!("above the --error of {error:e}"),
             (_, Some(change)) if dtype.is_half() && 2.0 * moved >= change => {
@@ -312,11 +320,11 @@ impl Collector {
 
     /// The most that a tensor's floats differ from the model's, unless the round's own error explains it.
     fn largest_change(&self, tensor: usize) -> Option<f64> {
-        let step = self.terms.parts[tensor].encoding.step();
+        let step = self.schema.parts[tensor].encoding.step();
         let scale = step / self.divisor as f64;
         // Under CKKS, a sum is off by up to half a unit.
-        let error = (self.terms.encoding.unit() / 2) as f64 * scale;
-        if self.terms.deltas {
+        let error = (self.schema.encoding.unit() / 2) as f64 * scale;
+        if self.schema.deltas {
             Some(self.survey.peaks()[tensor] as f64 * scale).filter(|&change| change > error)
         } else {
             // A value that is sent back unchanged is still rounded to a step.

@@ -1,6 +1,6 @@
 //! Between tensors and the protocol.
 //!
-//! A round's [`Terms`] say what each of its values means. By them an [`Update`] turns tensors into
+//! A round's [`Schema`] says what each of its values means. By it an [`Update`] turns tensors into
 //! plaintexts as the client asks for them, a [`Collector`] turns the round's sums into an
 //! [`Aggregate`], and a [`Survey`] finds in those sums what the operator should know.
 
@@ -13,9 +13,9 @@ mod description;
 mod model;
 mod plaintext;
 mod review;
+mod schema;
 mod spool;
 mod survey;
-mod terms;
 
 pub use aggregate::Aggregate;
 pub use application::Update;
@@ -23,5 +23,5 @@ pub use clauses::{Clauses, Config, setting};
 pub use collector::Collector;
 pub use description::{Description, MAX_DESCRIPTION};
 pub use review::Review;
+pub use schema::Schema;
 pub use survey::{Summary, Survey};
-pub use terms::Terms;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ringsum_client::Encoding;
 use ringsum_client::internals::scheme::vectorised;
 
-use super::terms::{Overlap, Terms};
+use super::schema::{Overlap, Schema};
 use crate::files::{Tensor, Tensors};
 
 /// How many of a model's values are widened at a time.
@@ -132,7 +132,7 @@ struct TensorSource {
 
 /// A finished update, whose plaintexts can be read from any place and never change.
 pub(super) struct Plaintext {
-    terms: Arc<Terms>,
+    schema: Arc<Schema>,
     update: Arc<Tensors>,
     model: Option<Arc<Tensors>>,
     tensors: Vec<TensorSource>,
@@ -143,17 +143,17 @@ pub(super) struct Plaintext {
 }
 
 impl Plaintext {
-    /// `update` matches the terms' layout, and `model` is given only if differences are sent.
+    /// `update` matches the schema's layout, and `model` is given only if differences are sent.
     /// Under noise, `norm` is the larger of their norm and its bound.
     pub fn new(
-        terms: Arc<Terms>,
+        schema: Arc<Schema>,
         update: Arc<Tensors>,
         model: Option<Arc<Tensors>>,
         extras: Vec<i128>,
         norm: Option<f64>,
     ) -> Self {
-        let offsets = update.layout().offsets().into_iter().zip(terms.layout().offsets());
-        let tensors = terms.parts.iter().zip(offsets);
+        let offsets = update.layout().offsets().into_iter().zip(schema.layout().offsets());
+        let tensors = schema.parts.iter().zip(offsets);
         let tensors = tensors
             .map(|(part, (update_offset, model_offset))| TensorSource {
                 scale: Scale::new(part.encoding),
@@ -161,13 +161,13 @@ impl Plaintext {
                 model_offset,
             })
             .collect();
-        let bounded = norm.map(|norm| terms.encoding.limit() as f64 / norm);
-        Self { terms, update, model, tensors, extras, bounded }
+        let bounded = norm.map(|norm| schema.encoding.limit() as f64 / norm);
+        Self { schema, update, model, tensors, extras, bounded }
     }
 
     /// Fills `out` from value `start` on. Integers beyond the round's bits are clamped.
     pub fn fill<T: Plain>(&self, start: usize, out: &mut [T]) {
-        for Overlap { tensor, in_tensor, in_run } in self.terms.overlaps(start, out.len()) {
+        for Overlap { tensor, in_tensor, in_run } in self.schema.overlaps(start, out.len()) {
             let out = &mut out[in_run];
             let TensorSource { scale, update_offset, model_offset } = &self.tensors[tensor];
             let model = self.model.as_ref().map(|model| model.at(tensor, *model_offset));
@@ -185,13 +185,13 @@ impl Plaintext {
                 T::quantise(sent, in_tensor, scale, out);
                 continue;
             }
-            let top = 1 << (self.terms.integer_bits() - 1);
+            let top = 1 << (self.schema.integer_bits() - 1);
             let unit = scale.encoding.unit();
             for (out, x) in out.iter_mut().zip(sent.integers(in_tensor)) {
                 *out = T::from_wide(x.clamp(-top, top) * unit);
             }
         }
-        let end = self.terms.tensor_values();
+        let end = self.schema.tensor_values();
         let rest = out.iter_mut().skip(end.saturating_sub(start));
         for (out, &digit) in rest.zip(self.extras.iter().skip(start.saturating_sub(end))) {
             *out = T::from_wide(digit);

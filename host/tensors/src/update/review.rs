@@ -9,14 +9,14 @@ use ringsum_client::{Encoding, trustee::Norm};
 use super::advice::{about, first_few, number, refine, widen};
 use super::clauses::Extra;
 use super::plaintext::Sent;
-use super::terms::{ExtraDigits, Terms};
+use super::schema::{ExtraDigits, Schema};
 use crate::files::problem::{quote, refuse};
 use crate::files::{Dtype, Problem, Tensors};
 
 /// The size up to which a metric is promised to be unclipped.
 pub(super) const MAX_METRIC: f64 = 1e6;
 
-/// An update, measured against a round's terms.
+/// An update, measured against a round's schema.
 #[derive(Clone, Debug, Default)]
 pub struct Review {
     /// How many values of each tensor are beyond its clip.
@@ -93,14 +93,14 @@ fn signed_bits(value: i128) -> u32 {
 }
 
 impl Review {
-    /// `update` matches the terms' layout, and `model` is given only if differences are sent.
-    pub(super) fn new(terms: &Terms, update: &Tensors, model: Option<&Tensors>) -> Self {
-        let mut review = if terms.noise {
-            Self::bounded(terms, update, model)
+    /// `update` matches the schema's layout, and `model` is given only if differences are sent.
+    pub(super) fn new(schema: &Schema, update: &Tensors, model: Option<&Tensors>) -> Self {
+        let mut review = if schema.noise {
+            Self::bounded(schema, update, model)
         } else {
-            Self::clipped_by_value(terms, update, model)
+            Self::clipped_by_value(schema, update, model)
         };
-        if let Some(info) = update.layout().unmatched_labels(terms.layout()) {
+        if let Some(info) = update.layout().unmatched_labels(schema.layout()) {
             review.warn(format!(
                 "{info} has labels and the round has none, so it is averaged by position; open the \
                  round with a model or an example that has them"
@@ -109,13 +109,13 @@ impl Review {
         review
     }
 
-    fn clipped_by_value(terms: &Terms, update: &Tensors, model: Option<&Tensors>) -> Self {
+    fn clipped_by_value(schema: &Schema, update: &Tensors, model: Option<&Tensors>) -> Self {
         let mut clipped = Vec::new();
         let mut widest: Option<WidestInteger> = None;
         let mut beyond = Vec::new();
         let mut below = Vec::new();
         let noun = if model.is_some() { "difference(s) from the model" } else { "value(s)" };
-        for (sent, (info, part)) in Sent::all(update, model).zip(terms.tensors()) {
+        for (sent, (info, part)) in Sent::all(update, model).zip(schema.tensors()) {
             if !info.dtype.is_float() {
                 for (index, bits) in sent.integers(0..info.values()).map(signed_bits).enumerate() {
                     if widest.as_ref().is_none_or(|widest| bits > widest.bits) {
@@ -153,11 +153,11 @@ impl Review {
         }
         let mut warnings = first_few(beyond, "were clipped; a * in --clip NAME=X matches any text");
         warnings.extend(first_few(below, "have values below the step"));
-        Self { clipped, widest, bits: terms.integer_bits(), norm: None, warnings }
+        Self { clipped, widest, bits: schema.integer_bits(), norm: None, warnings }
     }
 
     /// Under noise all floats are scaled down together, and integers are not sent.
-    fn bounded(terms: &Terms, update: &Tensors, model: Option<&Tensors>) -> Self {
+    fn bounded(schema: &Schema, update: &Tensors, model: Option<&Tensors>) -> Self {
         let mut norm = Norm::default();
         let mut floats = 0;
         for sent in Sent::all(update, model).filter(|sent| sent.update.info.dtype.is_float()) {
@@ -166,11 +166,11 @@ impl Review {
             floats += values as u64;
         }
         // Beyond f64, it scales every value to 0.
-        let norm = norm.encoding(terms.encoding).map_or(f64::INFINITY, |encoding| encoding.clip());
+        let norm = norm.encoding(schema.encoding).map_or(f64::INFINITY, |encoding| encoding.clip());
         let mut review = Self { norm: Some(norm), ..Self::default() };
-        if norm > terms.encoding.clip() {
+        if norm > schema.encoding.clip() {
             let norm = number(norm);
-            let bound = number(terms.encoding.clip());
+            let bound = number(schema.encoding.clip());
             review.clipped.push(floats);
             review.warn(format!(
                 "its change has the norm {norm}, and is scaled down to the --dp-clip of {bound}"
@@ -181,11 +181,11 @@ impl Review {
 
     /// What clients would lose of a round's model if they sent it back as it is. In a round of
     /// differences, that is nothing.
-    pub fn of_model(terms: &Terms, model: &Tensors) -> Vec<String> {
-        if terms.deltas {
+    pub fn of_model(schema: &Schema, model: &Tensors) -> Vec<String> {
+        if schema.deltas {
             return Vec::new();
         }
-        let review = Self::new(terms, model, None);
+        let review = Self::new(schema, model, None);
         let wide = review.check_integers().err().map(|problem| problem.0);
         let found = review.warnings.into_iter().chain(wide);
         found
@@ -239,11 +239,11 @@ impl Review {
     /// The digits of the metrics and of the counts, which follow the tensors' values.
     pub(super) fn extras(
         &mut self,
-        terms: &Terms,
+        schema: &Schema,
         metrics: &BTreeMap<String, f64>,
     ) -> Result<Vec<i128>, Problem> {
         let mut plaintexts = Vec::new();
-        for &ExtraDigits { ref extra, digits } in &terms.extras {
+        for &ExtraDigits { ref extra, digits } in &schema.extras {
             let x = match extra {
                 Extra::Clipped(tensor) => self.clipped[*tensor] as i64,
                 Extra::Metric(name) => match (quote(name), metrics.get(name)) {
@@ -264,7 +264,7 @@ impl Review {
                     }
                 },
             };
-            plaintexts.extend((0..digits).map(|index| terms.encoding.digit(x, index)));
+            plaintexts.extend((0..digits).map(|index| schema.encoding.digit(x, index)));
         }
         Ok(plaintexts)
     }

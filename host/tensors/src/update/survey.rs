@@ -8,7 +8,7 @@ use ringsum_client::Encoding;
 use super::advice::{about, first_few, number, refine, widen};
 use super::clauses::Extra;
 use super::review::MAX_METRIC;
-use super::terms::{ExtraDigits, Overlap, Terms};
+use super::schema::{ExtraDigits, Overlap, Schema};
 use crate::files::Problem;
 use crate::files::problem::{quote, refuse};
 
@@ -26,7 +26,7 @@ pub struct Summary {
 
 /// Takes a round's sums in order, and keeps a few numbers for each tensor.
 pub struct Survey {
-    terms: Arc<Terms>,
+    schema: Arc<Schema>,
     total_weight: u64,
     /// How many sums have come.
     seen: usize,
@@ -38,17 +38,23 @@ pub struct Survey {
 
 impl Survey {
     /// Begins with a round whose roster has this total weight.
-    pub fn new(terms: Arc<Terms>, total_weight: u64) -> Self {
-        Self { peaks: vec![0; terms.parts.len()], terms, total_weight, seen: 0, extras: Vec::new() }
+    pub fn new(schema: Arc<Schema>, total_weight: u64) -> Self {
+        Self {
+            peaks: vec![0; schema.parts.len()],
+            schema,
+            total_weight,
+            seen: 0,
+            extras: Vec::new(),
+        }
     }
 
     /// Takes the next sums.
     pub fn push(&mut self, sums: &[i128]) {
-        for Overlap { tensor, in_run, .. } in self.terms.overlaps(self.seen, sums.len()) {
+        for Overlap { tensor, in_run, .. } in self.schema.overlaps(self.seen, sums.len()) {
             let sizes = sums[in_run].iter().map(|sum| sum.unsigned_abs());
             self.peaks[tensor] = sizes.fold(self.peaks[tensor], Ord::max);
         }
-        self.extras.extend(sums.iter().skip(self.terms.tensor_values().saturating_sub(self.seen)));
+        self.extras.extend(sums.iter().skip(self.schema.tensor_values().saturating_sub(self.seen)));
         self.seen += sums.len();
     }
 
@@ -63,20 +69,20 @@ impl Survey {
 
     /// The findings, once every sum has been pushed.
     pub fn finish(self) -> Result<Summary, Problem> {
-        let Self { terms, total_weight, seen, .. } = &self;
-        if *seen != terms.values {
-            refuse!("the round has {seen} sums, but its layout has {} values", terms.values);
+        let Self { schema, total_weight, seen, .. } = &self;
+        if *seen != schema.values {
+            refuse!("the round has {seen} sums, but its layout has {} values", schema.values);
         }
         let mut summary = Summary::default();
         let mut digits = &self.extras[..];
         // Noise hides what the ranges did, as it is meant to.
-        if *total_weight == 0 || terms.noise {
+        if *total_weight == 0 || schema.noise {
             return Ok(summary);
         }
-        let mut counts = vec![None; terms.parts.len()];
-        for ExtraDigits { extra, digits: len } in &terms.extras {
+        let mut counts = vec![None; schema.parts.len()];
+        for ExtraDigits { extra, digits: len } in &schema.extras {
             let sums = digits.split_off(..*len).unwrap_or_default().iter().enumerate();
-            let sum = sums.map(|(index, &sum)| terms.encoding.digit_sum(sum, index));
+            let sum = sums.map(|(index, &sum)| schema.encoding.digit_sum(sum, index));
             let mean = sum.fold(0, i128::saturating_add) as f64 / *total_weight as f64;
             match extra {
                 Extra::Clipped(tensor) => counts[*tensor] = Some(mean),
@@ -98,18 +104,18 @@ impl Survey {
 
     /// `counts` has the mean count of clipped values, for the tensors that have one.
     fn judge_ranges(&self, counts: &[Option<f64>], summary: &mut Summary) {
-        let terms = &self.terms;
+        let schema = &self.schema;
         let weight = self.total_weight as f64;
         // Under CKKS the unit is just over twice the noise.
-        let noise = (terms.encoding.unit() / 2) as f64;
-        let full = terms.encoding.limit() as f64 * weight - noise;
+        let noise = (schema.encoding.unit() / 2) as f64;
+        let full = schema.encoding.limit() as f64 * weight - noise;
         let rounding = weight / 2.0 + noise;
-        let bits = terms.integer_bits();
-        let capped = (terms.encoding.unit() << (bits - 1)) as f64 * weight - noise;
-        let what = if terms.deltas { "change" } else { "value" };
+        let bits = schema.integer_bits();
+        let capped = (schema.encoding.unit() << (bits - 1)) as f64 * weight - noise;
+        let what = if schema.deltas { "change" } else { "value" };
         let mut beyond = Vec::new();
         let mut below = Vec::new();
-        for (((info, part), &peak), count) in terms.tensors().zip(&self.peaks).zip(counts) {
+        for (((info, part), &peak), count) in schema.tensors().zip(&self.peaks).zip(counts) {
             let peak = peak as f64;
             let step = part.encoding.step();
             let clip = number(part.encoding.clip());

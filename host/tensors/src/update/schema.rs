@@ -39,7 +39,7 @@ pub(super) struct Overlap {
 
 /// A round's description, encoding and clauses, checked against each other.
 #[derive(Clone, Debug)]
-pub struct Terms {
+pub struct Schema {
     pub(super) description: Description,
     pub(super) encoding: Encoding,
     pub(super) deltas: bool,
@@ -51,7 +51,7 @@ pub struct Terms {
     pub(super) values: usize,
 }
 
-impl Terms {
+impl Schema {
     /// Refuses clauses that do not fit the layout, in a round of this many values.
     pub fn new(
         description: Description,
