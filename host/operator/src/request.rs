@@ -11,7 +11,7 @@ use crate::options::RoundOptions;
 use crate::planning::{Planned, Subject};
 use ringsum_tensors::{
     files::{Layout, Tensors},
-    update::{Config, Description, MAX_DESCRIPTION, Review, Schema},
+    update::{Config, Description, MAX_DESCRIPTION, RangeCheck, Schema},
 };
 
 /// A round to open: the JSON of `POST /v1/rounds`.
@@ -158,7 +158,7 @@ impl RoundRequest {
             if schema.deltas() {
                 tensors.check_finite().map_err(in_model)?;
             }
-            warnings = Review::of_model(&schema, &tensors);
+            warnings = RangeCheck::of_model(&schema, &tensors);
             model = tensors.into_parts().1;
         }
         let has_trainers = !model.is_empty() || !self.metrics.is_empty();

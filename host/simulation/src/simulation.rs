@@ -16,7 +16,7 @@ use ringsum_operator::{
 };
 use ringsum_tensors::{
     files::{FileError, Layout, Problem, Tensors},
-    update::{Aggregate, Review, Schema, Update},
+    update::{Aggregate, RangeCheck, Schema, Update},
 };
 use serde::Serialize;
 
@@ -117,34 +117,33 @@ impl Simulation {
         let planned = round.plan(seats)?;
         let schema = round.schema(&planned, model.is_some())?;
 
-        let (model, mut reviews) = (model.as_ref().map(Input::tensors), Vec::new());
+        let (model, mut checks) = (model.as_ref().map(Input::tensors), Vec::new());
         let reference = model.filter(|_| schema.has_half_floats()).cloned().map(Arc::new);
         for input in &mut inputs {
             input.update.reference.clone_from(&reference);
-            reviews.extend(input.update.rehearse(&schema, model)?);
+            checks.extend(input.update.check_ranges(&schema, model)?);
         }
         // From the last input back, so that a tie names the first.
-        let widest =
-            inputs.iter().zip(&reviews).rev().max_by_key(|(_, review)| review.integer_bits());
-        if let Some((input, review)) = widest {
-            review.check_integers().map_err(|problem| problem.in_file(&input.name))?;
+        let widest = inputs.iter().zip(&checks).rev().max_by_key(|(_, check)| check.integer_bits());
+        if let Some((input, check)) = widest {
+            check.check_integers().map_err(|problem| problem.in_file(&input.name))?;
         }
         let mut warnings = Vec::from_iter(weakness::warning(&planned.plan));
-        for (input, review) in inputs.iter().zip(&reviews) {
-            let found = review.warnings().iter().map(String::as_str).filter(|_| !schema.noise());
+        for (input, check) in inputs.iter().zip(&checks) {
+            let found = check.warnings().iter().map(String::as_str).filter(|_| !schema.noise());
             let found = input.tensors().warning().into_iter().chain(found);
             warnings
                 .extend(found.map(|text| Problem(text.into()).in_file(&input.name).to_string()));
         }
         // Under noise that is routine, and one line says it of all.
-        let scaled = reviews.iter().filter(|review| schema.noise() && review.clipped() > 0).count();
+        let scaled = checks.iter().filter(|check| schema.noise() && check.clipped() > 0).count();
         if scaled > 0 {
-            let all = reviews.len();
+            let all = checks.len();
             warnings.push(format!(
                 "{scaled} of {all} changes are scaled down to the norm of --dp-clip"
             ));
         }
-        let clipped = reviews.iter().map(Review::clipped).collect();
+        let clipped = checks.iter().map(RangeCheck::clipped).collect();
         let updates = inputs.into_iter().map(|input| input.update).collect();
         let model = model.map(|model| model.data().into()).unwrap_or_default();
         Ok(Self {

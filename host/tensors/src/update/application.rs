@@ -14,7 +14,7 @@ use super::collector::Collector;
 use super::description::{Description, MAX_DESCRIPTION};
 use super::model::Model;
 use super::plaintext::{Plain, Plaintext};
-use super::review::Review;
+use super::range_check::RangeCheck;
 use super::schema::Schema;
 use crate::files::problem::refuse;
 use crate::files::{FileError, Output, Problem, Tensors};
@@ -36,15 +36,15 @@ struct Accepted {
 struct Prepared {
     /// Without one, it sends zeros.
     plaintext: Option<Plaintext>,
-    review: Review,
+    check: RangeCheck,
 }
 
 impl Accepted {
     fn give_up(&mut self, cause: impl Display) -> bool {
         if self.schema.noise {
-            let mut review = Review::default();
-            review.warn(format!("a round with noise is never left, so it gets zeros: {cause}"));
-            self.ready = Some(Prepared { plaintext: None, review });
+            let mut check = RangeCheck::default();
+            check.warn(format!("a round with noise is never left, so it gets zeros: {cause}"));
+            self.ready = Some(Prepared { plaintext: None, check });
         }
         self.schema.noise
     }
@@ -154,25 +154,25 @@ impl Update {
 
     /// How many floats the round clips, once the update is prepared.
     pub fn clipped(&self) -> u64 {
-        self.review().map_or(0, Review::clipped)
+        self.range_check().map_or(0, RangeCheck::clipped)
     }
 
     /// What the round loses of the update, once that is prepared, for its owner alone.
     pub fn warnings(&self) -> Vec<String> {
-        let found = self.review().map(Review::warnings).unwrap_or_default();
+        let found = self.range_check().map(RangeCheck::warnings).unwrap_or_default();
         found.iter().map(|text| Problem(text.clone()).in_file(&self.name).to_string()).collect()
     }
 
     /// What a round with this schema and this model would do to the tensors, if there are any.
-    pub fn rehearse(
+    pub fn check_ranges(
         &mut self,
         schema: &Schema,
         model: Option<&Tensors>,
-    ) -> Result<Option<Review>, FileError> {
+    ) -> Result<Option<RangeCheck>, FileError> {
         self.conform(schema).map_err(|problem| problem.in_file(&self.name))?;
         Ok(self
             .tensors()
-            .map(|tensors| Review::new(schema, tensors, model.filter(|_| schema.deltas))))
+            .map(|tensors| RangeCheck::new(schema, tensors, model.filter(|_| schema.deltas))))
     }
 
     /// The round's model, if one came. It is whole and checked once the client calls
@@ -203,8 +203,8 @@ impl Update {
         self.round.as_ref()?.as_ref().ok()
     }
 
-    fn review(&self) -> Option<&Review> {
-        self.accepted()?.ready.as_ref().map(|ready| &ready.review)
+    fn range_check(&self) -> Option<&RangeCheck> {
+        self.accepted()?.ready.as_ref().map(|ready| &ready.check)
     }
 
     fn fill<T: Plain>(&self, start: usize, out: &mut [T]) {
@@ -263,19 +263,19 @@ impl Update {
         let Some(tensors) = &self.tensors else { return Ok(None) };
         let schema = &round.schema;
         let model = schema.deltas.then(|| round.model.base(schema.layout())).transpose()?;
-        let mut review = Review::new(schema, tensors, model.as_deref());
+        let mut check = RangeCheck::new(schema, tensors, model.as_deref());
         if round.clamp {
-            review.clamp_integers();
+            check.clamp_integers();
         } else {
-            review.check_integers()?;
+            check.check_integers()?;
         }
         match (self.weight, round.max_weight) {
             (0, _) if schema.noise => refuse!("its weight is 0"),
             (weight, _) if schema.noise && weight != 1 => {
-                review.warn(format!("its weight of {weight} is not used: under noise, each counts once"));
+                check.warn(format!("its weight of {weight} is not used: under noise, each counts once"));
             }
             (weight, most) if weight <= most => {}
-            (weight, most) if round.clamp => review.warn(format!(
+            (weight, most) if round.clamp => check.warn(format!(
                 "its weight of {weight} is clamped to {most}, the most that the round allows; a larger \
                  --max-weight keeps it"
             )),
@@ -284,9 +284,9 @@ impl Update {
                  round with a larger --max-weight"
             ),
         }
-        let extras = review.extras(schema, &self.metrics)?;
-        let plaintext = Plaintext::new(schema.clone(), tensors.clone(), model, extras, review.norm);
-        Ok(Some(Prepared { plaintext: Some(plaintext), review }))
+        let extras = check.extras(schema, &self.metrics)?;
+        let plaintext = Plaintext::new(schema.clone(), tensors.clone(), model, extras, check.norm);
+        Ok(Some(Prepared { plaintext: Some(plaintext), check }))
     }
 }
 

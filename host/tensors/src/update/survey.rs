@@ -7,7 +7,7 @@ use ringsum_client::Encoding;
 
 use super::advice::{about, first_few, number, refine, widen};
 use super::clauses::Extra;
-use super::review::MAX_METRIC;
+use super::range_check::MAX_METRIC;
 use super::schema::{ExtraDigits, Overlap, Schema};
 use crate::files::Problem;
 use crate::files::problem::{quote, refuse};

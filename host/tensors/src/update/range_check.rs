@@ -18,7 +18,7 @@ pub(super) const MAX_METRIC: f64 = 1e6;
 
 /// An update, measured against a round's schema.
 #[derive(Clone, Debug, Default)]
-pub struct Review {
+pub struct RangeCheck {
     /// How many values of each tensor are beyond its clip.
     clipped: Vec<u64>,
     widest: Option<WidestInteger>,
@@ -92,21 +92,21 @@ fn signed_bits(value: i128) -> u32 {
     129 - (value ^ (value >> 127)).leading_zeros()
 }
 
-impl Review {
+impl RangeCheck {
     /// `update` matches the schema's layout, and `model` is given only if differences are sent.
     pub(super) fn new(schema: &Schema, update: &Tensors, model: Option<&Tensors>) -> Self {
-        let mut review = if schema.noise {
+        let mut check = if schema.noise {
             Self::bounded(schema, update, model)
         } else {
             Self::clipped_by_value(schema, update, model)
         };
         if let Some(info) = update.layout().unmatched_labels(schema.layout()) {
-            review.warn(format!(
+            check.warn(format!(
                 "{info} has labels and the round has none, so it is averaged by position; open the \
                  round with a model or an example that has them"
             ));
         }
-        review
+        check
     }
 
     fn clipped_by_value(schema: &Schema, update: &Tensors, model: Option<&Tensors>) -> Self {
@@ -167,16 +167,16 @@ impl Review {
         }
         // Beyond f64, it scales every value to 0.
         let norm = norm.encoding(schema.encoding).map_or(f64::INFINITY, |encoding| encoding.clip());
-        let mut review = Self { norm: Some(norm), ..Self::default() };
+        let mut check = Self { norm: Some(norm), ..Self::default() };
         if norm > schema.encoding.clip() {
             let norm = number(norm);
             let bound = number(schema.encoding.clip());
-            review.clipped.push(floats);
-            review.warn(format!(
+            check.clipped.push(floats);
+            check.warn(format!(
                 "its change has the norm {norm}, and is scaled down to the --dp-clip of {bound}"
             ));
         }
-        review
+        check
     }
 
     /// What clients would lose of a round's model if they sent it back as it is. In a round of
@@ -185,9 +185,9 @@ impl Review {
         if schema.deltas {
             return Vec::new();
         }
-        let review = Self::new(schema, model, None);
-        let wide = review.check_integers().err().map(|problem| problem.0);
-        let found = review.warnings.into_iter().chain(wide);
+        let check = Self::new(schema, model, None);
+        let wide = check.check_integers().err().map(|problem| problem.0);
+        let found = check.warnings.into_iter().chain(wide);
         found
             .map(|warning| format!("in the model, {warning}; --deltas sends only the changes"))
             .collect()
