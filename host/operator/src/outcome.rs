@@ -6,7 +6,7 @@ use ringsum_aggregator::{self as aggregator, Round, Staging};
 use ringsum_client::Clause;
 use ringsum_tensors::{
     files::{Problem, Tensors, zeroed},
-    update::{Aggregate, Clauses, Collector, Description, Schema, Summary, Survey},
+    update::{Aggregate, Clauses, Collector, Description, Schema, Summariser, Summary},
 };
 
 use crate::error::Error;
@@ -88,7 +88,7 @@ pub fn collect_with(round: &impl Lend, mut collector: Collector) -> Result<Aggre
 
 /// What the operator should know of a round's result, without the result.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Findings {
+pub struct ResultSummary {
     /// The metrics, the counts, and every warning.
     pub summary: Summary,
     /// The most that a float is off, clipping and the rounding to its type aside.
@@ -96,7 +96,10 @@ pub struct Findings {
 }
 
 /// Goes through a round's sums once, and compares them with any [`reference_model`].
-pub fn survey(round: &impl Lend, reference: Option<Arc<Tensors>>) -> Result<Findings, Error> {
+pub fn summarise(
+    round: &impl Lend,
+    reference: Option<Arc<Tensors>>,
+) -> Result<ResultSummary, Error> {
     let (schema, total_weight) = open(round)?;
     let mut summary = if schema.types_matter() || reference.is_some() {
         let aggregate = collect_with(round, collector(round, reference)?)?;
@@ -104,9 +107,9 @@ pub fn survey(round: &impl Lend, reference: Option<Arc<Tensors>>) -> Result<Find
         summary.warnings.extend_from_slice(aggregate.warnings());
         summary
     } else {
-        let mut survey = Survey::new(schema.clone(), total_weight);
-        read(round, |sums| survey.push(sums))?;
-        let mut summary = survey.finish().map_err(conflict)?;
+        let mut summariser = Summariser::new(schema.clone(), total_weight);
+        read(round, |sums| summariser.push(sums))?;
+        let mut summary = summariser.finish().map_err(conflict)?;
         summary.warnings.extend(schema.note_on_types());
         summary
     };
@@ -114,7 +117,7 @@ pub fn survey(round: &impl Lend, reference: Option<Arc<Tensors>>) -> Result<Find
         Ok((schema.error_bound(round.plan(), total_weight), capped_weights(round, total_weight)))
     })?;
     summary.warnings.extend(schema.missed_error(error_bound).into_iter().chain(capped));
-    Ok(Findings { summary, error_bound })
+    Ok(ResultSummary { summary, error_bound })
 }
 
 /// Under trustee a weight that is too large is clamped, which shows only if all of them were.

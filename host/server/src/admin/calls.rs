@@ -192,7 +192,7 @@ impl Admin {
         let manager = self.manager.clone();
         blocking(move || {
             let mut status = snapshot.report(&manager, &round.record, names);
-            round.findings.add_to(&mut status, &&*round);
+            round.summary.add_to(&mut status, &&*round);
             Ok(status)
         })
         .await

@@ -61,12 +61,12 @@ pub(super) fn open(
         deleted: false,
     };
     if let Some(last) = table.latest() {
-        last.findings.set_reference(None);
+        last.summary.set_reference(None);
     }
     let reference = outcome::reference_model(&spec);
     let mut round = backend.open_round(spec, record)?;
-    round.findings.set_reference(reference);
-    round.findings.model_warnings = model_warnings;
+    round.summary.set_reference(reference);
+    round.summary.model_warnings = model_warnings;
     info!(round = number, seats = plan.clients(), values = plan.values(), staged, "round opened");
     let privacy = advice::privacy(&plan, round.record.invited, round.record.follows_abort);
     for warning in warnings::crowding(peers, &plan).into_iter().chain(privacy) {

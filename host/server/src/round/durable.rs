@@ -17,7 +17,7 @@ use ringsum_operator::outcome::Lend;
 use tokio::sync::{Notify, watch};
 use tracing::warn;
 
-use super::{claims::Claims, clock::RoundClock, deferred::DeferredIo, findings::FindingsCache};
+use super::{claims::Claims, clock::RoundClock, deferred::DeferredIo, summary::SummaryCache};
 use crate::{
     base::{
         Context, Error, FAULT_LASTS,
@@ -64,7 +64,7 @@ pub struct DurableRound {
     pub number: u64,
     pub record: RoundRecord,
     pub storage: Box<dyn RoundStorage>,
-    pub findings: FindingsCache,
+    pub summary: SummaryCache,
     /// The revoked clients that the round counts as having answered.
     pub(super) revoked: Mutex<BTreeSet<u64>>,
     context: Arc<Context>,
@@ -100,7 +100,7 @@ impl DurableRound {
             number: round.spec().number,
             record,
             storage,
-            findings: FindingsCache::default(),
+            summary: SummaryCache::default(),
             revoked: Mutex::default(),
             context,
             state: Mutex::new(State { round, clock, pending: Vec::new() }),

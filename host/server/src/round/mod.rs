@@ -5,8 +5,8 @@ mod claims;
 mod clock;
 mod deferred;
 mod durable;
-mod findings;
 pub mod revocations;
+mod summary;
 
 pub use deferred::DeferredIo;
 pub use durable::{CommitIndex, DurableRound, Staged};

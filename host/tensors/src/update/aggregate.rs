@@ -6,7 +6,7 @@ use ringsum_aggregator::Plan;
 use tempfile::SpooledTempFile;
 
 use super::spool::spool_failed;
-use super::survey::Summary;
+use super::summary::Summary;
 use crate::files::{FileError, Format, Layout, Output, Problem, Tensors, encode, zeroed};
 
 /// Bytes read from the spool at a time.

@@ -18,7 +18,7 @@ use super::advice::first_few;
 use super::aggregate::{Aggregate, Errors};
 use super::schema::{Overlap, Schema};
 use super::spool::{spool, spool_failed};
-use super::survey::Survey;
+use super::summary::Summariser;
 use crate::files::problem::refuse;
 use crate::files::{Dtype, Problem, Tensor, Tensors};
 
@@ -49,7 +49,7 @@ pub struct Collector {
     model: Option<Model>,
     /// Without differences, the most that a mean of each tensor of 16-bit floats is off the model.
     changes: Vec<f64>,
-    survey: Survey,
+    summariser: Summariser,
     /// The type that each tensor is written in.
     dtypes: Vec<Dtype>,
     /// The most that this has moved a value of each tensor.
@@ -91,7 +91,7 @@ impl Collector {
             divisor: if description.sum { 1 } else { total_weight },
             model: model.map(|tensors| Model { tensors, offsets: schema.layout().offsets() }),
             changes: vec![0.0; schema.parts.len()],
-            survey: Survey::new(schema.clone(), total_weight),
+            summariser: Summariser::new(schema.clone(), total_weight),
             dtypes: dtypes.collect(),
             rounding: vec![0.0; schema.parts.len()],
             floats: Vec::new(),
@@ -126,7 +126,8 @@ impl Collector {
 
     fn try_push(&mut self, sums: &[i128]) -> Result<(), Problem> {
         let schema = self.schema.clone();
-        for Overlap { tensor, in_tensor, in_run } in schema.overlaps(self.survey.seen(), sums.len())
+        for Overlap { tensor, in_tensor, in_run } in
+            schema.overlaps(self.summariser.seen(), sums.len())
         {
             if schema.layout().tensors()[tensor].dtype.is_float() {
                 self.push_floats(tensor, in_tensor, &sums[in_run])?;
@@ -138,7 +139,7 @@ impl Collector {
                 self.push_integer(tensor, index, sum)?;
             }
         }
-        self.survey.push(sums);
+        self.summariser.push(sums);
         if self.batch.len() >= BATCH {
             self.flush().map_err(spool_failed)?;
         }
@@ -281,14 +282,14 @@ impl Collector {
             schema,
             total_weight,
             divisor,
-            survey,
+            summariser,
             dtypes,
             rounding,
             data,
             mut warnings,
             ..
         } = self;
-        let summary = survey.finish()?;
+        let summary = summariser.finish()?;
         let errors = schema.tensors().zip(rounding).map(|((info, part), rounding)| {
             let is_quantised = info.dtype.is_float() && info.values() > 0;
             let clip = if is_quantised { part.encoding.clip() } else { 0.0 };
@@ -325,7 +326,7 @@ impl Collector {
         // Under CKKS, a sum is off by up to half a unit.
         let error = (self.schema.encoding.unit() / 2) as f64 * scale;
         if self.schema.deltas {
-            Some(self.survey.peaks()[tensor] as f64 * scale).filter(|&change| change > error)
+            Some(self.summariser.peaks()[tensor] as f64 * scale).filter(|&change| change > error)
         } else {
             // A value that is sent back unchanged is still rounded to a step.
             Some(self.changes[tensor]).filter(|&change| change > error + step)

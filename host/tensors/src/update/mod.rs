@@ -2,7 +2,7 @@
 //!
 //! A round's [`Schema`] says what each of its values means. By it an [`Update`] turns tensors into
 //! plaintexts as the client asks for them, a [`Collector`] turns the round's sums into an
-//! [`Aggregate`], and a [`Survey`] finds in those sums what the operator should know.
+//! [`Aggregate`], and a [`Summariser`] finds in those sums what the operator should know.
 
 mod advice;
 mod aggregate;
@@ -15,7 +15,7 @@ mod plaintext;
 mod range_check;
 mod schema;
 mod spool;
-mod survey;
+mod summary;
 
 pub use aggregate::Aggregate;
 pub use application::Update;
@@ -24,4 +24,4 @@ pub use collector::Collector;
 pub use description::{Description, MAX_DESCRIPTION};
 pub use range_check::RangeCheck;
 pub use schema::Schema;
-pub use survey::{Summary, Survey};
+pub use summary::{Summariser, Summary};

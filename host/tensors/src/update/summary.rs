@@ -12,7 +12,7 @@ use super::schema::{ExtraDigits, Overlap, Schema};
 use crate::files::Problem;
 use crate::files::problem::{quote, refuse};
 
-/// The findings of a [`Survey`].
+/// The outcome of a [`Summariser`].
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Summary {
     /// Each metric's weighted mean.
@@ -25,7 +25,7 @@ pub struct Summary {
 }
 
 /// Takes a round's sums in order, and keeps a few numbers for each tensor.
-pub struct Survey {
+pub struct Summariser {
     schema: Arc<Schema>,
     total_weight: u64,
     /// How many sums have come.
@@ -36,7 +36,7 @@ pub struct Survey {
     extras: Vec<i128>,
 }
 
-impl Survey {
+impl Summariser {
     /// Begins with a round whose roster has this total weight.
     pub fn new(schema: Arc<Schema>, total_weight: u64) -> Self {
         Self {
@@ -67,7 +67,7 @@ impl Survey {
         self.seen
     }
 
-    /// The findings, once every sum has been pushed.
+    /// The summary, once every sum has been pushed.
     pub fn finish(self) -> Result<Summary, Problem> {
         let Self { schema, total_weight, seen, .. } = &self;
         if *seen != schema.values {

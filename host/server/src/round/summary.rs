@@ -4,22 +4,22 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use ringsum_operator::{
     RoundStatus,
-    outcome::{Findings, Lend, survey},
+    outcome::{Lend, ResultSummary, summarise},
 };
 use ringsum_service::sync::lock;
 use ringsum_tensors::files::Tensors;
 
-/// Each finding is worked out once, and kept with the round while that is in memory.
+/// Each part is worked out once, and kept with the round while that is in memory.
 #[derive(Default)]
-pub struct FindingsCache {
+pub struct SummaryCache {
     /// What the model showed when the round was opened.
     pub model_warnings: Vec<String>,
     /// The model to compare the result with, until that is done or the next round opens.
     reference: Mutex<Option<Arc<Tensors>>>,
-    result: OnceLock<Findings>,
+    result: OnceLock<ResultSummary>,
 }
 
-impl FindingsCache {
+impl SummaryCache {
     /// Keeps a model to compare the result with, in place of any other.
     pub fn set_reference(&self, model: Option<Arc<Tensors>>) {
         *lock(&self.reference) = model;
@@ -30,15 +30,15 @@ impl FindingsCache {
         status.warnings.extend_from_slice(&self.model_warnings);
         if status.total_weight.is_some() && !status.deleted && self.result.get().is_none() {
             let reference = lock(&self.reference).clone();
-            match survey(round, reference) {
-                Ok(findings) => {
-                    self.result.get_or_init(|| findings);
+            match summarise(round, reference) {
+                Ok(summary) => {
+                    self.result.get_or_init(|| summary);
                     self.set_reference(None);
                 }
                 Err(error) => status.warnings.push(format!("the result cannot be read: {error}")),
             }
         }
-        if let Some(Findings { summary, error_bound }) = self.result.get() {
+        if let Some(ResultSummary { summary, error_bound }) = self.result.get() {
             status.metrics.clone_from(&summary.metrics);
             status.clipped.clone_from(&summary.clipped);
             status.warnings.extend_from_slice(&summary.warnings);
