@@ -15,7 +15,7 @@ use crate::files::{Layout, TensorInfo, write_atomically};
 use crate::operator::noise::Privacy;
 use crate::operator::planning::{Costs, Parameters, Planned, Subject};
 use crate::operator::weakness;
-use crate::update::Config;
+use crate::update::TrainerConfig;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -145,7 +145,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let values = tensors.iter().map(TensorInfo::values).sum();
     let mut options = round.for_planner(args.clients, values);
     options.max_weight = args.max_weight;
-    let subject = Subject { tensors: &tensors, metrics: &[], config: &Config::new() };
+    let subject = Subject { tensors: &tensors, metrics: &[], config: &TrainerConfig::new() };
     let planned = Planned::new(&round, options, subject)?;
     let plan = &planned.plan;
     weakness::warning(plan).inspect(|warning| eprintln!("warning: {warning}"));

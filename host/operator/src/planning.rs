@@ -6,7 +6,7 @@ use ringsum_aggregator::{self as aggregator, Options, Plan};
 use ringsum_client::{Clause, Encoding};
 use ringsum_tensors::{
     files::TensorInfo,
-    update::{Clauses, Config, Schema},
+    update::{Clauses, Schema, TrainerConfig},
 };
 use serde::Serialize;
 
@@ -29,7 +29,7 @@ pub struct Subject<'a> {
     /// The names of the metrics.
     pub metrics: &'a [String],
     /// The settings.
-    pub config: &'a Config,
+    pub config: &'a TrainerConfig,
 }
 
 /// A round's plan, with the clauses that it needs: none, if wire version 1 can carry it.

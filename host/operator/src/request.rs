@@ -11,7 +11,7 @@ use crate::options::RoundOptions;
 use crate::planning::{Planned, Subject};
 use ringsum_tensors::{
     files::{Layout, Tensors},
-    update::{Config, Description, MAX_DESCRIPTION, RangeCheck, Schema},
+    update::{Description, MAX_DESCRIPTION, RangeCheck, Schema, TrainerConfig},
 };
 
 /// A round to open: the JSON of `POST /v1/rounds`.
@@ -24,8 +24,8 @@ pub struct RoundRequest {
     #[serde(default)]
     pub options: RoundOptions,
     /// Settings for the trainers.
-    #[serde(default, skip_serializing_if = "Config::is_empty")]
-    pub config: Config,
+    #[serde(default, skip_serializing_if = "TrainerConfig::is_empty")]
+    pub config: TrainerConfig,
     /// The names of numbers that each client reports, to be averaged in private.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub metrics: Vec<String>,
@@ -70,7 +70,7 @@ impl RoundRequest {
         Self {
             layout,
             options: RoundOptions::default(),
-            config: Config::new(),
+            config: TrainerConfig::new(),
             metrics: Vec::new(),
             clients: None,
             sample: None,

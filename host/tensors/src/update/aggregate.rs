@@ -14,7 +14,7 @@ const BATCH: usize = 1 << 16;
 
 /// How far one tensor's values can be off.
 #[derive(Debug)]
-pub(super) struct Errors {
+pub(super) struct ErrorShare {
     /// Its share of the plan's bound on a sum: by its clip, over the divisor.
     pub share: f64,
     /// The most that rounding to its type has moved a value.
@@ -27,7 +27,7 @@ pub struct Aggregate {
     pub(super) layout: Layout,
     pub(super) data: SpooledTempFile,
     pub(super) total_weight: u64,
-    pub(super) errors: Vec<Errors>,
+    pub(super) errors: Vec<ErrorShare>,
     pub(super) summary: Summary,
     pub(super) warnings: Vec<String>,
 }

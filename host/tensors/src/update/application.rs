@@ -12,8 +12,8 @@ use super::aggregate::Aggregate;
 use super::clauses::Clauses;
 use super::collector::Collector;
 use super::description::{Description, MAX_DESCRIPTION};
-use super::model::Model;
-use super::plaintext::{Plain, Plaintext};
+use super::model::IncomingModel;
+use super::plaintext::{Plaintext, PlaintextInt};
 use super::range_check::RangeCheck;
 use super::schema::Schema;
 use crate::files::problem::refuse;
@@ -24,7 +24,7 @@ struct Accepted {
     schema: Arc<Schema>,
     max_weight: u32,
     clamp: bool,
-    model: Model,
+    model: IncomingModel,
     model_written: bool,
     /// Whether [`Update::precompute`] has held the update back.
     held_back: bool,
@@ -207,7 +207,7 @@ impl Update {
         self.accepted()?.ready.as_ref().map(|ready| &ready.check)
     }
 
-    fn fill<T: Plain>(&self, start: usize, out: &mut [T]) {
+    fn fill<T: PlaintextInt>(&self, start: usize, out: &mut [T]) {
         let ready = self.accepted().and_then(|round| round.ready.as_ref());
         match &ready.expect("values are read only once `prepare` has returned true").plaintext {
             Some(plaintext) => plaintext.fill(start, out),
@@ -244,7 +244,7 @@ impl Update {
             max_weight: round.max_weight(),
             // Rule 15.
             clamp: self.clamp || round.terms().policy == Policy::Trustee,
-            model: Model::Absent,
+            model: IncomingModel::Absent,
             model_written: false,
             held_back: false,
             ready: None,

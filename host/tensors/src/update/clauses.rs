@@ -7,7 +7,7 @@ use ringsum_client::Clause;
 use serde_json::Value;
 
 /// Settings for the trainers.
-pub type Config = BTreeMap<String, Value>;
+pub type TrainerConfig = BTreeMap<String, Value>;
 
 /// What a setting's text stands for: JSON if it is that, and otherwise itself.
 pub fn setting(text: &str) -> Value {

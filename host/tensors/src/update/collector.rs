@@ -15,7 +15,7 @@ use std::sync::Arc;
 use tempfile::SpooledTempFile;
 
 use super::advice::first_few;
-use super::aggregate::{Aggregate, Errors};
+use super::aggregate::{Aggregate, ErrorShare};
 use super::schema::{Overlap, Schema};
 use super::spool::{spool, spool_failed};
 use super::summary::Summariser;
@@ -28,12 +28,12 @@ const BATCH: usize = 1 << 16;
 const RUN: usize = 512;
 
 /// A round's model, and where each of its tensors begins.
-struct Model {
+struct IndexedModel {
     tensors: Arc<Tensors>,
     offsets: Vec<usize>,
 }
 
-impl Model {
+impl IndexedModel {
     fn tensor(&self, tensor: usize) -> Tensor<'_> {
         self.tensors.at(tensor, self.offsets[tensor])
     }
@@ -46,7 +46,7 @@ pub struct Collector {
     /// What sums are divided by: the total weight, or 1.
     divisor: u64,
     /// What the means are added to in a round of differences, and otherwise compared with.
-    model: Option<Model>,
+    model: Option<IndexedModel>,
     /// Without differences, the most that a mean of each tensor of 16-bit floats is off the model.
     changes: Vec<f64>,
     summariser: Summariser,
@@ -89,11 +89,12 @@ impl Collector {
         Ok(Self {
             total_weight,
             divisor: if description.sum { 1 } else { total_weight },
-            model: model.map(|tensors| Model { tensors, offsets: schema.layout().offsets() }),
-            changes: vec![0.0; schema.parts.len()],
+            model: model
+                .map(|tensors| IndexedModel { tensors, offsets: schema.layout().offsets() }),
+            changes: vec![0.0; schema.spans.len()],
             summariser: Summariser::new(schema.clone(), total_weight),
             dtypes: dtypes.collect(),
-            rounding: vec![0.0; schema.parts.len()],
+            rounding: vec![0.0; schema.spans.len()],
             floats: Vec::new(),
             batch: Vec::new(),
             data: spool(),
@@ -152,7 +153,7 @@ impl Collector {
         range: Range<usize>,
         sums: &[i128],
     ) -> Result<(), Problem> {
-        let scale = self.schema.parts[tensor].encoding.step() / self.divisor as f64;
+        let scale = self.schema.spans[tensor].encoding.step() / self.divisor as f64;
         self.floats.clear();
         self.floats.extend(sums.iter().map(|&sum| to_f64(sum) * scale));
         let mut added = 0.0;
@@ -290,10 +291,10 @@ impl Collector {
             ..
         } = self;
         let summary = summariser.finish()?;
-        let errors = schema.tensors().zip(rounding).map(|((info, part), rounding)| {
+        let errors = schema.tensors().zip(rounding).map(|((info, span), rounding)| {
             let is_quantised = info.dtype.is_float() && info.values() > 0;
-            let clip = if is_quantised { part.encoding.clip() } else { 0.0 };
-            Errors { share: clip / schema.encoding.clip() / divisor as f64, rounding }
+            let clip = if is_quantised { span.encoding.clip() } else { 0.0 };
+            ErrorShare { share: clip / schema.encoding.clip() / divisor as f64, rounding }
         });
         warnings.extend(schema.note_on_types());
         let layout = schema.layout().retyped(&dtypes);
@@ -321,7 +322,7 @@ impl Collector {
 
     /// The most that a tensor's floats differ from the model's, unless the round's own error explains it.
     fn largest_change(&self, tensor: usize) -> Option<f64> {
-        let step = self.schema.parts[tensor].encoding.step();
+        let step = self.schema.spans[tensor].encoding.step();
         let scale = step / self.divisor as f64;
         // Under CKKS, a sum is off by up to half a unit.
         let error = (self.schema.encoding.unit() / 2) as f64 * scale;

@@ -23,7 +23,7 @@ pub struct Description {
 
 /// The first release refuses keys inside `layout` that it does not know, and ignores those beside it.
 #[derive(Serialize, Deserialize)]
-struct Stored {
+struct DescriptionJson {
     layout: Layout,
     sum: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -44,14 +44,14 @@ impl Description {
     pub fn to_bytes(&self) -> Vec<u8> {
         let (layout, form) = self.layout.clone().split();
         let Self { sum, keep_types, error, .. } = *self;
-        serde_json::to_vec(&Stored { layout, sum, keep_types, error, form })
+        serde_json::to_vec(&DescriptionJson { layout, sum, keep_types, error, form })
             .expect("names and numbers always serialise")
     }
 
     /// Reads an attachment.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Problem> {
         let unreadable = |cause| Problem(format!("the round's layout cannot be read: {cause}"));
-        let Stored { layout, sum, keep_types, error, form } =
+        let DescriptionJson { layout, sum, keep_types, error, form } =
             serde_json::from_slice(bytes).map_err(|error| unreadable(printable(error)))?;
         Ok(Self {
             layout: layout.with_form(form).map_err(|why| unreadable(why.0))?,

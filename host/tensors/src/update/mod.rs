@@ -19,7 +19,7 @@ mod summary;
 
 pub use aggregate::Aggregate;
 pub use application::Update;
-pub use clauses::{Clauses, Config, setting};
+pub use clauses::{Clauses, TrainerConfig, setting};
 pub use collector::Collector;
 pub use description::{Description, MAX_DESCRIPTION};
 pub use range_check::RangeCheck;

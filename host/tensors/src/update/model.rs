@@ -11,7 +11,7 @@ use crate::files::{FileError, Layout, Output, Problem, Tensors, zeroed};
 
 /// It stays out of memory until its values are needed.
 #[derive(Default)]
-pub(super) enum Model {
+pub(super) enum IncomingModel {
     #[default]
     Absent,
     Spooled(SpooledTempFile),
@@ -19,7 +19,7 @@ pub(super) enum Model {
     Failed(Problem),
 }
 
-impl Model {
+impl IncomingModel {
     pub fn receive(&mut self, offset: usize, bytes: &[u8]) {
         if offset == 0 {
             *self = Self::Spooled(spool());

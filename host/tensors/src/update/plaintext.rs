@@ -14,12 +14,12 @@ const RUN: usize = 64;
 
 /// What one tensor sends: its values, or their differences from the model's.
 #[derive(Clone, Copy)]
-pub(super) struct Sent<'a> {
+pub(super) struct SentTensor<'a> {
     pub update: Tensor<'a>,
     pub model: Option<Tensor<'a>>,
 }
 
-impl<'a> Sent<'a> {
+impl<'a> SentTensor<'a> {
     /// Each tensor of `update`. `model` is given only if differences are sent.
     pub fn all(update: &'a Tensors, model: Option<&'a Tensors>) -> impl Iterator<Item = Self> {
         let mut model = model.map(Tensors::iter);
@@ -62,21 +62,21 @@ impl<'a> Sent<'a> {
 }
 
 /// A plaintext's integer type.
-pub(super) trait Plain: Copy {
+pub(super) trait PlaintextInt: Copy {
     /// Converts a plaintext that is known to fit.
     fn from_wide(value: i128) -> Self;
     /// Quantises the floats in `range`.
-    fn quantise(sent: Sent, range: Range<usize>, scale: &Scale, out: &mut [Self]);
+    fn quantise(sent: SentTensor, range: Range<usize>, scale: &Quantiser, out: &mut [Self]);
 }
 
 /// A tensor's encoding, with the floats that follow from it.
-pub(super) struct Scale {
+pub(super) struct Quantiser {
     encoding: Encoding,
     limit: f64,
     factor: f64,
 }
 
-impl Scale {
+impl Quantiser {
     fn new(encoding: Encoding) -> Self {
         let limit = encoding.limit().min(i32::MAX.into()) as f64;
         Self { encoding, limit, factor: limit / encoding.clip() }
@@ -96,13 +96,13 @@ fn quantise(x: f64, factor: f64, limit: f64) -> i32 {
     (floor.copysign(x) + SHIFT).to_bits() as i32
 }
 
-impl Plain for i32 {
+impl PlaintextInt for i32 {
     fn from_wide(value: i128) -> Self {
         value as Self
     }
 
-    fn quantise(sent: Sent, range: Range<usize>, scale: &Scale, out: &mut [Self]) {
-        let &Scale { factor, limit, .. } = scale;
+    fn quantise(sent: SentTensor, range: Range<usize>, scale: &Quantiser, out: &mut [Self]) {
+        let &Quantiser { factor, limit, .. } = scale;
         vectorised(
             #[inline(always)]
             || sent.zip_floats(range, out.iter_mut(), |x, out| *out = quantise(x, factor, limit)),
@@ -110,12 +110,12 @@ impl Plain for i32 {
     }
 }
 
-impl Plain for i128 {
+impl PlaintextInt for i128 {
     fn from_wide(value: i128) -> Self {
         value
     }
 
-    fn quantise(sent: Sent, range: Range<usize>, scale: &Scale, out: &mut [Self]) {
+    fn quantise(sent: SentTensor, range: Range<usize>, scale: &Quantiser, out: &mut [Self]) {
         let quantise = scale.encoding.wide_quantiser();
         sent.zip_floats(range, out.iter_mut(), |x, out| *out = quantise(x));
     }
@@ -123,7 +123,7 @@ impl Plain for i128 {
 
 /// Where one tensor's values lie, and how they are scaled.
 struct TensorSource {
-    scale: Scale,
+    scale: Quantiser,
     /// Its first byte in the update.
     update_offset: usize,
     /// Its first byte in the model.
@@ -153,10 +153,10 @@ impl Plaintext {
         norm: Option<f64>,
     ) -> Self {
         let offsets = update.layout().offsets().into_iter().zip(schema.layout().offsets());
-        let tensors = schema.parts.iter().zip(offsets);
+        let tensors = schema.spans.iter().zip(offsets);
         let tensors = tensors
-            .map(|(part, (update_offset, model_offset))| TensorSource {
-                scale: Scale::new(part.encoding),
+            .map(|(span, (update_offset, model_offset))| TensorSource {
+                scale: Quantiser::new(span.encoding),
                 update_offset,
                 model_offset,
             })
@@ -166,12 +166,12 @@ impl Plaintext {
     }
 
     /// Fills `out` from value `start` on. Integers beyond the round's bits are clamped.
-    pub fn fill<T: Plain>(&self, start: usize, out: &mut [T]) {
+    pub fn fill<T: PlaintextInt>(&self, start: usize, out: &mut [T]) {
         for Overlap { tensor, in_tensor, in_run } in self.schema.overlaps(start, out.len()) {
             let out = &mut out[in_run];
             let TensorSource { scale, update_offset, model_offset } = &self.tensors[tensor];
             let model = self.model.as_ref().map(|model| model.at(tensor, *model_offset));
-            let sent = Sent { update: self.update.at(tensor, *update_offset), model };
+            let sent = SentTensor { update: self.update.at(tensor, *update_offset), model };
             if let Some(factor) = self.bounded {
                 // This only scales. The client measures the integers again, exactly.
                 out.fill(T::from_wide(0));
@@ -216,7 +216,7 @@ mod tests {
             options.bits = Some(bits);
             options.clip = clip;
             let encoding = Plan::new(&options).unwrap().encoding();
-            let scale = Scale::new(encoding);
+            let scale = Quantiser::new(encoding);
             let plain = encoding.quantiser();
             let ties = (-9..9).map(|k| (f64::from(k) + 0.5) * encoding.step());
             let edges = ties.chain([0.0, -0.0, clip, -clip, f64::MAX, f64::NEG_INFINITY]);

@@ -8,7 +8,7 @@ use ringsum_client::{Encoding, trustee::Norm};
 
 use super::advice::{about, first_few, number, refine, widen};
 use super::clauses::Extra;
-use super::plaintext::Sent;
+use super::plaintext::SentTensor;
 use super::schema::{ExtraDigits, Schema};
 use crate::files::problem::{quote, refuse};
 use crate::files::{Dtype, Problem, Tensors};
@@ -38,7 +38,7 @@ struct WidestInteger {
 }
 
 /// The sizes of one tensor's floats, counted.
-struct Counts {
+struct Magnitudes {
     nonzero: u64,
     /// Those that do not round to zero.
     kept: u64,
@@ -48,9 +48,9 @@ struct Counts {
     clipped: u64,
 }
 
-impl Counts {
+impl Magnitudes {
     #[inline(always)]
-    fn new(sent: Sent, encoding: Encoding) -> Self {
+    fn new(sent: SentTensor, encoding: Encoding) -> Self {
         // A size counts if it is above these.
         let step = encoding.step();
         let values = sent.update.info.values();
@@ -81,7 +81,7 @@ impl Counts {
     }
 }
 
-fn peak(sent: Sent) -> Option<f64> {
+fn peak(sent: SentTensor) -> Option<f64> {
     let mut peak = 0.0;
     sent.zip_floats(0..sent.update.info.values(), repeat(()), |x, ()| peak = x.abs().max(peak));
     Some(peak)
@@ -115,7 +115,7 @@ impl RangeCheck {
         let mut beyond = Vec::new();
         let mut below = Vec::new();
         let noun = if model.is_some() { "difference(s) from the model" } else { "value(s)" };
-        for (sent, (info, part)) in Sent::all(update, model).zip(schema.tensors()) {
+        for (sent, (info, span)) in SentTensor::all(update, model).zip(schema.tensors()) {
             if !info.dtype.is_float() {
                 for (index, bits) in sent.integers(0..info.values()).map(signed_bits).enumerate() {
                     if widest.as_ref().is_none_or(|widest| bits > widest.bits) {
@@ -129,10 +129,10 @@ impl RangeCheck {
             }
             let counts = vectorised(
                 #[inline(always)]
-                || Counts::new(sent, part.encoding),
+                || Magnitudes::new(sent, span.encoding),
             );
             if counts.clipped > 0 {
-                let clip = number(part.encoding.clip());
+                let clip = number(span.encoding.clip());
                 let advice = widen(info, peak(sent));
                 beyond.push(format!(
                     "{}{} {noun} clipped to ±{clip}; {advice}",
@@ -142,8 +142,8 @@ impl RangeCheck {
             } else if let Some(lost) = counts.lost() {
                 // A few large values leave the clip where it is.
                 let advice =
-                    refine(info, peak(sent).filter(|&peak| 20.0 * peak < part.encoding.clip()));
-                let step = part.encoding.step();
+                    refine(info, peak(sent).filter(|&peak| 20.0 * peak < span.encoding.clip()));
+                let step = span.encoding.step();
                 below.push(format!(
                     "{}{lost} {noun} became 0, since the step is {step:.1e}; {advice}",
                     about(info)
@@ -160,7 +160,8 @@ impl RangeCheck {
     fn bounded(schema: &Schema, update: &Tensors, model: Option<&Tensors>) -> Self {
         let mut norm = Norm::default();
         let mut floats = 0;
-        for sent in Sent::all(update, model).filter(|sent| sent.update.info.dtype.is_float()) {
+        for sent in SentTensor::all(update, model).filter(|sent| sent.update.info.dtype.is_float())
+        {
             let values = sent.update.info.values();
             sent.zip_floats(0..values, 0..values, |x, _| norm.add(x));
             floats += values as u64;
@@ -289,7 +290,8 @@ mod tests {
             let narrow = Tensors::from_f32(edges.as_flattened()).unwrap();
             let wide = narrow.cast(&narrow.layout().retyped(&[Dtype::F64])).unwrap();
             let [narrow, wide] = [narrow, wide].map(|tensors| {
-                let counts = Counts::new(Sent::all(&tensors, None).next().unwrap(), encoding);
+                let counts =
+                    Magnitudes::new(SentTensor::all(&tensors, None).next().unwrap(), encoding);
                 [counts.nonzero, counts.kept, counts.clear, counts.clipped]
             });
             assert_eq!(narrow, wide, "{clip}");

@@ -5,7 +5,7 @@ use std::ops::Range;
 use ringsum_aggregator::Plan;
 use ringsum_client::Encoding;
 
-use super::clauses::{Clauses, Config, Extra, setting};
+use super::clauses::{Clauses, Extra, TrainerConfig, setting};
 use super::description::Description;
 use crate::files::problem::refuse;
 use crate::files::{Layout, Problem, TensorInfo};
@@ -15,7 +15,7 @@ const MAX_DIGITS: usize = 64;
 
 /// One tensor's place in a round.
 #[derive(Clone, Debug)]
-pub(super) struct Part {
+pub(super) struct TensorSpan {
     pub values: Range<usize>,
     /// The round's, with the tensor's own clip.
     pub encoding: Encoding,
@@ -44,8 +44,8 @@ pub struct Schema {
     pub(super) encoding: Encoding,
     pub(super) deltas: bool,
     pub(super) noise: bool,
-    config: Config,
-    pub(super) parts: Vec<Part>,
+    config: TrainerConfig,
+    pub(super) spans: Vec<TensorSpan>,
     /// The numbers after the tensors.
     pub(super) extras: Vec<ExtraDigits>,
     pub(super) values: usize,
@@ -68,13 +68,13 @@ impl Schema {
         let mut end = 0;
         let mut place = |info: &TensorInfo| {
             end += info.values();
-            Part { values: end - info.values()..end, encoding }
+            TensorSpan { values: end - info.values()..end, encoding }
         };
-        let mut parts: Vec<Part> = tensors.iter().map(&mut place).collect();
-        let floats = |parts: &[Part], range: &Range<usize>| {
-            let tensor = parts.partition_point(|part| part.values.end < range.end);
-            match parts.get(tensor) {
-                Some(part) if part.values == *range && tensors[tensor].dtype.is_float() => {
+        let mut spans: Vec<TensorSpan> = tensors.iter().map(&mut place).collect();
+        let floats = |spans: &[TensorSpan], range: &Range<usize>| {
+            let tensor = spans.partition_point(|span| span.values.end < range.end);
+            match spans.get(tensor) {
+                Some(span) if span.values == *range && tensors[tensor].dtype.is_float() => {
                     Ok(tensor)
                 }
                 _ => refuse!(
@@ -83,15 +83,15 @@ impl Schema {
             }
         };
         for (range, clip) in &clauses.clips {
-            let tensor = floats(&parts, range)?;
-            parts[tensor].encoding = encoding.with_clip(*clip);
+            let tensor = floats(&spans, range)?;
+            spans[tensor].encoding = encoding.with_clip(*clip);
         }
         let mut extras = Vec::new();
         for (extra, digits) in &clauses.extras {
             let (extra, bits) = match extra {
                 Extra::Metric(name) => (Extra::Metric(name.clone()), Encoding::METRIC_BITS),
                 Extra::Clipped(range) => {
-                    (Extra::Clipped(floats(&parts, range)?), Self::count_bits(range.len()))
+                    (Extra::Clipped(floats(&spans, range)?), Self::count_bits(range.len()))
                 }
             };
             if digits.start != end || !(encoding.digits(bits)..=MAX_DIGITS).contains(&digits.len())
@@ -108,7 +108,7 @@ impl Schema {
         }
         let config =
             clauses.settings.iter().map(|(key, text)| (key.clone(), setting(text))).collect();
-        Ok(Self { description, encoding, deltas, noise, config, parts, extras, values })
+        Ok(Self { description, encoding, deltas, noise, config, spans, extras, values })
     }
 
     /// The bits of a count among this many values.
@@ -138,7 +138,7 @@ impl Schema {
     }
 
     /// The settings for the trainers.
-    pub fn config(&self) -> &Config {
+    pub fn config(&self) -> &TrainerConfig {
         &self.config
     }
 
@@ -153,7 +153,7 @@ impl Schema {
     /// The most that a float of the result is off, clipping and the rounding to its type aside.
     pub fn error_bound(&self, plan: &Plan, total_weight: u64) -> f64 {
         let floats = self.tensors().filter(|(info, _)| info.dtype.is_float() && info.values() > 0);
-        let largest = floats.map(|(_, part)| part.encoding.clip()).reduce(f64::max);
+        let largest = floats.map(|(_, span)| span.encoding.clip()).reduce(f64::max);
         let divisor = if self.description.sum { 1.0 } else { total_weight as f64 };
         plan.sum_error_bound(total_weight) / divisor
             * largest.map_or(1.0, |clip| clip / self.encoding.clip())
@@ -205,27 +205,27 @@ impl Schema {
         (self.encoding.limit() / self.encoding.unit()).ilog2() + 1
     }
 
-    pub(super) fn tensors(&self) -> impl Iterator<Item = (&TensorInfo, &Part)> {
-        self.layout().tensors().iter().zip(&self.parts)
+    pub(super) fn tensors(&self) -> impl Iterator<Item = (&TensorInfo, &TensorSpan)> {
+        self.layout().tensors().iter().zip(&self.spans)
     }
 
     /// Where the tensors' values end.
     pub(super) fn tensor_values(&self) -> usize {
-        self.parts.last().map_or(0, |part| part.values.end)
+        self.spans.last().map_or(0, |span| span.values.end)
     }
 
     /// Cuts `len` values from `start` on at the tensors' ends, and leaves out those after the tensors.
     #[inline]
     pub(super) fn overlaps(&self, start: usize, len: usize) -> impl Iterator<Item = Overlap> {
-        let first = self.parts.partition_point(|part| part.values.end <= start);
-        let parts = self.parts.iter().enumerate().skip(first);
-        parts.take_while(move |(_, part)| part.values.start < start + len).map(
-            move |(tensor, part)| {
-                let from = part.values.start.max(start);
-                let to = part.values.end.min(start + len);
+        let first = self.spans.partition_point(|span| span.values.end <= start);
+        let spans = self.spans.iter().enumerate().skip(first);
+        spans.take_while(move |(_, span)| span.values.start < start + len).map(
+            move |(tensor, span)| {
+                let from = span.values.start.max(start);
+                let to = span.values.end.min(start + len);
                 Overlap {
                     tensor,
-                    in_tensor: from - part.values.start..to - part.values.start,
+                    in_tensor: from - span.values.start..to - span.values.start,
                     in_run: from - start..to - start,
                 }
             },

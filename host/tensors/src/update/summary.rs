@@ -40,7 +40,7 @@ impl Summariser {
     /// Begins with a round whose roster has this total weight.
     pub fn new(schema: Arc<Schema>, total_weight: u64) -> Self {
         Self {
-            peaks: vec![0; schema.parts.len()],
+            peaks: vec![0; schema.spans.len()],
             schema,
             total_weight,
             seen: 0,
@@ -79,7 +79,7 @@ impl Summariser {
         if *total_weight == 0 || schema.noise {
             return Ok(summary);
         }
-        let mut counts = vec![None; schema.parts.len()];
+        let mut counts = vec![None; schema.spans.len()];
         for ExtraDigits { extra, digits: len } in &schema.extras {
             let sums = digits.split_off(..*len).unwrap_or_default().iter().enumerate();
             let sum = sums.map(|(index, &sum)| schema.encoding.digit_sum(sum, index));
@@ -115,10 +115,10 @@ impl Summariser {
         let what = if schema.deltas { "change" } else { "value" };
         let mut beyond = Vec::new();
         let mut below = Vec::new();
-        for (((info, part), &peak), count) in schema.tensors().zip(&self.peaks).zip(counts) {
+        for (((info, span), &peak), count) in schema.tensors().zip(&self.peaks).zip(counts) {
             let peak = peak as f64;
-            let step = part.encoding.step();
-            let clip = number(part.encoding.clip());
+            let step = span.encoding.step();
+            let clip = number(span.encoding.clip());
             let about = about(info);
             match *count {
                 _ if info.values() == 0 => {}

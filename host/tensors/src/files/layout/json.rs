@@ -15,7 +15,7 @@ const VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Stored {
+struct LayoutJson {
     version: Option<u32>,
     tensors: Vec<Listed>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -43,7 +43,7 @@ impl Serialize for Layout {
             let dtype = if self.is_mask(tensor) { "bool".into() } else { dtype.to_string() };
             Listed { name, dtype, shape }
         };
-        let stored = Stored {
+        let stored = LayoutJson {
             version: Some(VERSION),
             tensors: self.order().map(listed).collect(),
             columns: self.columns.clone(),
@@ -56,8 +56,8 @@ impl Serialize for Layout {
 
 impl<'de> Deserialize<'de> for Layout {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let Stored { version, tensors, columns, rows, metadata } =
-            Stored::deserialize(deserializer)?;
+        let LayoutJson { version, tensors, columns, rows, metadata } =
+            LayoutJson::deserialize(deserializer)?;
         if let Some(version) = version.filter(|&version| version != VERSION) {
             let ours = format!("this program reads version {VERSION}");
             return Err(Error::custom(format!("the layout has version {version}; {ours}")));
