@@ -29,7 +29,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         Client::new(MemoryFlash::new(2), workspace, Ones, Settings::default()).unwrap()
     });
     while !relay.round().phase().is_over() {
-        for id in relay.owing() {
+        for id in relay.pending() {
             let mut edit = |mut parcel: Vec<u8>| {
                 count += u8::from(id == 0);
                 for [_, low, high, byte] in edits.iter().filter(|e| id == 0 && e[0] % 12 == count) {

@@ -25,7 +25,7 @@ use crate::errors::{invalid, no_result, of_any};
 use crate::floors::Floors;
 use crate::keywords::Keywords;
 use crate::tensors::Tensors;
-use crate::waiting::{self, GRACE, Stop, lock};
+use crate::waiting::{self, Cancellation, GRACE, lock};
 
 /// The options of `ringsum client` that are not [`Floors`].
 #[derive(Default, Deserialize)]
@@ -231,7 +231,7 @@ impl Client {
             let mut state = lock(&self.state);
             *state = match std::mem::replace(&mut *state, State::Closed) {
                 State::Idle(mut idle) => {
-                    let (mailbox, (waiting, stop)) = (self.mailbox.clone(), Stop::new());
+                    let (mailbox, (waiting, stop)) = (self.mailbox.clone(), Cancellation::new());
                     let thread = thread::spawn(move || {
                         let (worker, runtime) = &mut *idle;
                         runtime.block_on(async {

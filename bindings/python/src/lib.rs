@@ -33,7 +33,7 @@ mod _native {
         exchange::Exchange,
         floors::Floors,
         operator::Operator,
-        relay::{Relay, farewell, min_roster},
+        relay::{Relay, erase_parcel, min_roster},
         server::Server,
         simulation::{plan, simulate},
         tensors::Tensors,

@@ -21,8 +21,8 @@ pub fn min_roster(keywords: &str) -> PyResult<u32> {
 
 /// The parcel that has a node erase this round.
 #[pyfunction]
-pub fn farewell(round: u64) -> Vec<u8> {
-    relay::farewell(round)
+pub fn erase_parcel(round: u64) -> Vec<u8> {
+    relay::erase_parcel(round)
 }
 
 /// The server's end, for one round.
@@ -65,8 +65,8 @@ impl Relay {
         self.relay.round().phase().name()
     }
 
-    fn owing(&self) -> Vec<ClientId> {
-        self.relay.owing()
+    fn pending(&self) -> Vec<ClientId> {
+        self.relay.pending()
     }
 
     fn parcel(&mut self, py: Python<'_>, node: ClientId) -> PyResult<Vec<u8>> {

@@ -16,7 +16,7 @@ use crate::errors::{invalid, of_remote};
 use crate::keywords::{Keywords, json};
 use crate::operator::{Operator, connect};
 use crate::tensors::Tensors;
-use crate::waiting::{self, Stop, lock};
+use crate::waiting::{self, Cancellation, lock};
 use crate::warnings::warn;
 
 /// A round's status, and its result unless it was aborted; or nothing, after the last round.
@@ -51,7 +51,7 @@ impl Training {
         let (wanted, wants) = mpsc::channel();
         let (ends, ended) = mpsc::channel();
         let (warns, warnings) = mpsc::channel();
-        let (_waiting, stop) = Stop::new();
+        let (_waiting, stop) = Cancellation::new();
         thread::Builder::new().name("ringsum".into()).spawn(move || {
             wants.recv().ok()?;
             let outcome = training.run(&|| connect(&access), |event| {

@@ -15,9 +15,9 @@ const GLANCE: Duration = Duration::from_millis(50);
 pub const GRACE: Duration = Duration::from_secs(2);
 
 /// Tells work that nobody waits for it any more.
-pub struct Stop(watch::Receiver<()>);
+pub struct Cancellation(watch::Receiver<()>);
 
-impl Stop {
+impl Cancellation {
     /// A stop that is due once the first of the pair is dropped.
     pub fn new() -> (watch::Sender<()>, Self) {
         let (sender, receiver) = watch::channel(());
@@ -58,9 +58,9 @@ pub fn receive<T>(answers: &mpsc::Receiver<PyResult<T>>, time: Duration) -> Opti
 /// Does `work` on a thread of its own.
 pub fn run<T: Send + 'static>(
     py: Python<'_>,
-    work: impl FnOnce(Stop) -> PyResult<T> + Send + 'static,
+    work: impl FnOnce(Cancellation) -> PyResult<T> + Send + 'static,
 ) -> PyResult<T> {
-    let (waiting, stop) = Stop::new();
+    let (waiting, stop) = Cancellation::new();
     let (sender, receiver) = mpsc::channel();
     thread::Builder::new().name("ringsum".into()).spawn(move || drop(sender.send(work(stop))))?;
     let receiver = Mutex::new(receiver);

@@ -205,9 +205,9 @@ class CheatingServer:
     def play(self, relay, model, models, announcement=None):
         """Run a round until it ends or is given up. Tricks send one of the other `models`."""
         uploads = {}
-        while (owing := relay.owing()) and self.rng.random() > 0.04:
-            parcels = {node: relay.parcel(node) for node in owing}
-            for node in self.rng.sample(owing, len(owing)):
+        while (pending := relay.pending()) and self.rng.random() > 0.04:
+            parcels = {node: relay.parcel(node) for node in pending}
+            for node in self.rng.sample(pending, len(pending)):
                 parcel = parcels[node]
                 if announcement:
                     parcel = reannounced(parcel, announcement)
@@ -217,7 +217,7 @@ class CheatingServer:
                 answers += self._trick(node, parcel, models)
                 self._pass_on(relay, node, answers, uploads)
             relay.advance()
-        if not relay.owing() and not announcement:
+        if not relay.pending() and not announcement:
             try:
                 mean = _arrays.unpack(relay.result([])[0])
             except RoundError:

@@ -45,7 +45,7 @@ def play_noisy_rounds(seed, example, directory):
         relay, model = server.open(server.rng.choice(HARMFUL), server.rng.random())
         # It goes on with the round as if the nodes had joined it.
         server.sent = {node: [] for node in NODES}
-        noisy = with_noise_clause(relay.parcel(relay.owing()[0]))
+        noisy = with_noise_clause(relay.parcel(relay.pending()[0]))
         server.play(relay, model, HARMFUL, noisy if turn else noisy_trustee_round())
         assert fleet.calls == calls, "no node trains for a round with noise"
         frames = [f for a in fleet.answers[start:] for f in frames_of(a.parcel or b"")]
@@ -80,7 +80,7 @@ def play_rounds(seed, mod):
         )
         terms = rng.random()
         relay, model = server.open(chosen, terms)
-        announcement = announcement_in(relay.parcel(relay.owing()[0]))
+        announcement = announcement_in(relay.parcel(relay.pending()[0]))
         server.play(relay, model, HARMLESS + HARMFUL)
         if rng.random() < 0.3:
             # The same round again, of which the nodes have no state in a new run.

@@ -7,7 +7,7 @@ use ringsum_client::internals::wire::{Ask, Doc, HEADER, Malformed, Reply, Reques
 use ringsum_client::{Ending, Outcome, Participant, Progress, Reason};
 
 use crate::Error;
-use crate::parcel::{self, FRAME, Parcel};
+use crate::parcel::{self, FRAME, ParcelWriter};
 
 /// Stands in for the aggregator during one exchange.
 ///
@@ -19,8 +19,8 @@ pub struct Playback {
     /// Each batch is played once, so that no parcel can keep a client going in circles.
     data: BTreeMap<(Doc, u32), Range<usize>>,
     tasks: VecDeque<(Doc, Range<usize>)>,
-    is_farewell: bool,
-    sent: Parcel,
+    is_erase: bool,
+    sent: ParcelWriter,
     /// Where in that the upload begins.
     upload_start: Option<usize>,
     left: Option<Reason>,
@@ -28,7 +28,7 @@ pub struct Playback {
 
 /// What a client has made of a parcel.
 #[derive(Debug)]
-pub struct Answered {
+pub struct ClientAnswer {
     /// The parcel for the aggregator.
     pub parcel: Vec<u8>,
     /// Why the client has left the round, if it has.
@@ -41,7 +41,7 @@ impl Playback {
         let mut round = None;
         let mut data = BTreeMap::new();
         let mut tasks = VecDeque::new();
-        let mut is_farewell = false;
+        let mut is_erase = false;
         for place in parcel::frames(&parcel)? {
             let reply = Reply::parse(&parcel[place.clone()])?;
             if *round.get_or_insert(reply.round) != reply.round {
@@ -52,7 +52,7 @@ impl Playback {
                     data.insert((batch.doc, batch.at), place);
                 }
                 Say::Task(task) => tasks.push_back((task.doc, place)),
-                Say::Ended(_) => is_farewell = true,
+                Say::Ended(_) => is_erase = true,
                 _ => return Err(Malformed::Field.into()),
             }
         }
@@ -62,8 +62,8 @@ impl Playback {
             parcel,
             data,
             tasks,
-            is_farewell,
-            sent: Parcel::new(),
+            is_erase,
+            sent: ParcelWriter::new(),
             upload_start: None,
             left: None,
         })
@@ -102,7 +102,7 @@ impl Playback {
     fn reply(&mut self, frame: &[u8], reply: &mut Vec<u8>) -> Result<bool, Malformed> {
         let Request { round, ask, .. } = Request::parse(frame)?;
         let is_live = matches!(ask, Ask::Poll { live: true, .. });
-        let is_over = round < self.round || (round == self.round && self.is_farewell);
+        let is_over = round < self.round || (round == self.round && self.is_erase);
         let mut place = None;
         let mut say = Say::Wait;
         match ask {
@@ -158,7 +158,7 @@ impl Playback {
     }
 
     /// Ends the exchange.
-    pub fn finish(self) -> Answered {
-        Answered { parcel: self.sent.into_bytes(), left: self.left }
+    pub fn finish(self) -> ClientAnswer {
+        ClientAnswer { parcel: self.sent.into_bytes(), left: self.left }
     }
 }

@@ -11,8 +11,8 @@ mod client;
 mod parcel;
 mod server;
 
-pub use client::{Answered, Playback};
-pub use server::{Relay, farewell};
+pub use client::{ClientAnswer, Playback};
+pub use server::{Relay, erase_parcel};
 
 /// Why a call failed.
 #[derive(Debug, thiserror::Error)]

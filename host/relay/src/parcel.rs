@@ -13,9 +13,9 @@ const VERSION: u8 = 1;
 pub const FRAME: u16 = MAX_FRAME as u16;
 
 /// A parcel that is being filled.
-pub struct Parcel(Vec<u8>);
+pub struct ParcelWriter(Vec<u8>);
 
-impl Parcel {
+impl ParcelWriter {
     pub fn new() -> Self {
         Self(vec![VERSION])
     }

@@ -10,10 +10,10 @@ use ringsum_client::Ending;
 use ringsum_client::internals::wire::{Ask, Doc, HEADER, Malformed, Reply, Request, Say};
 
 use crate::Error;
-use crate::parcel::{self, FRAME, Parcel};
+use crate::parcel::{self, FRAME, ParcelWriter};
 
-/// One round, in memory. Repeat [`Self::parcel`] and [`Self::take`] for each of [`Self::owing`], and
-/// then [`Self::advance`], until the round is over. Then send each client a [`farewell`].
+/// One round, in memory. Repeat [`Self::parcel`] and [`Self::take`] for each of [`Self::pending`], and
+/// then [`Self::advance`], until the round is over. Then send each client an [`erase_parcel`].
 ///
 /// It is never stored, so it ends with its process, and nothing can run it again (rules 10 and 12).
 pub struct Relay {
@@ -27,8 +27,8 @@ pub struct Relay {
 }
 
 /// The parcel that has a client erase this round, or an earlier one.
-pub fn farewell(round: u64) -> Vec<u8> {
-    let (mut parcel, mut frame) = (Parcel::new(), [0; HEADER]);
+pub fn erase_parcel(round: u64) -> Vec<u8> {
+    let (mut parcel, mut frame) = (ParcelWriter::new(), [0; HEADER]);
     let len = Reply { round, say: Say::Ended(Ending::UnknownRound) }.emit(&mut frame);
     parcel.push(&frame[..len]);
     parcel.into_bytes()
@@ -61,7 +61,7 @@ impl Relay {
     }
 
     /// The clients that this exchange is with: nobody, once the round is over.
-    pub fn owing(&self) -> Vec<ClientId> {
+    pub fn pending(&self) -> Vec<ClientId> {
         match self.round.phase() {
             Phase::Join => self.invited.iter().copied().collect(),
             phase if phase.is_over() => Vec::new(),
@@ -80,7 +80,7 @@ impl Relay {
             Phase::Upload => &[Doc::Place, Doc::Frozen, Doc::Model],
             _ => &[Doc::Place, Doc::Frozen, Doc::Roster],
         };
-        let mut parcel = Parcel::new();
+        let mut parcel = ParcelWriter::new();
         let mut reply = Vec::new();
         // A client is made anew for each exchange, so it begins with the announcement each time.
         for &doc in [Doc::Announcement, Doc::Clauses, Doc::Layout].iter().chain(docs) {

@@ -7,7 +7,7 @@ use ringsum_aggregator::{Abort, Finish, Loss, Options, Phase, Plan, Policy, Spec
 use ringsum_client::{
     Announcement, Application, Client, FileFlash, Participant, Reason, Settings, workspace_words,
 };
-use ringsum_relay::{Answered, Error, Playback, Relay, farewell};
+use ringsum_relay::{ClientAnswer, Error, Playback, Relay, erase_parcel};
 use tempfile::TempDir;
 
 const CLIENTS: u64 = 10;
@@ -59,7 +59,12 @@ impl Fleet {
     }
 
     /// Has a client answer, with the update that `trains_as` would have, or with none.
-    fn play(&self, client: u64, parcel: &[u8], trains_as: Option<u64>) -> Result<Answered, Error> {
+    fn play(
+        &self,
+        client: u64,
+        parcel: &[u8],
+        trains_as: Option<u64>,
+    ) -> Result<ClientAnswer, Error> {
         let flash = FileFlash::open(self.file(client), 2).unwrap();
         let (workspace, app) =
             (vec![0; workspace_words(4096, 4)], Update { client, trained: false });
@@ -75,7 +80,7 @@ impl Fleet {
         Ok(playback.finish())
     }
 
-    fn answer(&self, client: u64, parcel: &[u8]) -> Answered {
+    fn answer(&self, client: u64, parcel: &[u8]) -> ClientAnswer {
         self.play(client, parcel, Some(client)).unwrap()
     }
 
@@ -84,9 +89,9 @@ impl Fleet {
         let mut exchanges = 0;
         while relay.round().phase() < until {
             let phase = relay.round().phase();
-            let owing = relay.owing();
-            let parcels: Vec<_> = owing.iter().map(|&id| relay.parcel(id).unwrap()).collect();
-            for (id, parcel) in owing.into_iter().zip(parcels) {
+            let pending = relay.pending();
+            let parcels: Vec<_> = pending.iter().map(|&id| relay.parcel(id).unwrap()).collect();
+            for (id, parcel) in pending.into_iter().zip(parcels) {
                 if !silent.iter().any(|&(lost, from)| lost == id && from <= phase) {
                     relay.take(id, &self.answer(id, &parcel).parcel).unwrap();
                 }
@@ -136,7 +141,7 @@ fn clients_are_lost_in_every_phase_and_return_for_the_next_round() {
     let mut relay = fleet.open(4);
     fleet.run(&mut relay, Phase::Done, &[0, 1, 2, 3, 4].map(|id| (id, Phase::Upload)));
     assert!(matches!(relay.round().status().abort, Some(Abort::TooFewNeighbours { .. })));
-    assert_eq!(relay.owing(), []);
+    assert_eq!(relay.pending(), []);
 }
 
 #[test]
@@ -175,18 +180,18 @@ fn a_client_that_fails_or_loses_its_state_says_so() {
 }
 
 #[test]
-fn a_farewell_erases_its_round_and_no_later_one() {
+fn an_erase_parcel_ends_its_round_and_no_later_one() {
     let fleet = Fleet::new(100, Policy::Resilient, Finish::Key);
     let mut first = fleet.open(1);
     fleet.run(&mut first, Phase::Finish, &[]);
     let finish = first.parcel(0).unwrap();
     assert!(fleet.answer(0, &finish).parcel.len() > 32);
-    fleet.answer(0, &farewell(1));
+    fleet.answer(0, &erase_parcel(1));
     assert!(fleet.answer(0, &finish).parcel.len() < 32);
 
     let mut second = fleet.open(2);
     fleet.run(&mut second, Phase::Upload, &[]);
-    for late in [farewell(1), finish] {
+    for late in [erase_parcel(1), finish] {
         assert!(fleet.answer(0, &late).parcel.len() < 32);
     }
     fleet.run(&mut second, Phase::Done, &[]);

@@ -37,7 +37,7 @@ _REFUSED = {
 #: The options about arrays, which a round of evaluation has none of.
 _OF_ARRAYS = ("deltas", "clip", "error", "like")
 #: The longest wait for nodes to say that they have erased the last round.
-_FAREWELL_SECONDS = 30.0
+_ERASE_SECONDS = 30.0
 #: The options of `FedAvg` that set the fewest nodes for each type of message.
 _SAMPLE_OPTIONS = {
     MessageType.TRAIN: "min_train_nodes (min_fit_clients in the legacy API)",
@@ -64,7 +64,7 @@ def _next_number() -> int:
 
 
 @dataclass
-class _Heard:
+class _ClearReplies:
     """What the nodes of a round have said in clear."""
 
     #: The outline that most replies have.
@@ -159,7 +159,7 @@ class Rounds:
         invited = asks
         relay = None
         subject = b""
-        heard = _Heard()
+        clear = _ClearReplies()
         try:
             if len(asks) < self.min_nodes:
                 raise _native.RoundError(
@@ -172,25 +172,25 @@ class Rounds:
                     asks, self._evaluated.get(subject)
                 )
             relay, note = self._open(invited, options, weighted_by)
-            heard = self._exchange_all(grid, relay, invited, note, timeout)
+            clear = self._exchange_all(grid, relay, invited, note, timeout)
             roster = relay.roster()
             if roster and not trains:
                 self._evaluated[subject] = set(roster)
-            wider = [heard.wider.get(node, {}).items() for node in roster]
+            wider = [clear.wider.get(node, {}).items() for node in roster]
             tensors, text = relay.result(list(set().union(*wider)))
         except _native.RoundError as error:
             if trains and relay and relay.roster() and not self._training_is_random:
                 raise _native.RoundError(f"{error}. {_NO_RERUN}") from None
             logger.warning("Ringsum: %s", error)
             self._failed[purpose] = str(error)
-            for why, count in Counter(heard.errors.values()).most_common(1):
+            for why, count in Counter(clear.errors.values()).most_common(1):
                 self._failed[purpose] += f". {count} of its nodes were lost so: {why}"
             return [_failure(ask, str(error)) for ask in messages]
 
         self._succeeded.add(purpose)
         report = json.loads(text)
         for warning in report["warnings"]:
-            logger.warning("Ringsum: %s", _records.name_metrics(warning, heard.outline))
+            logger.warning("Ringsum: %s", _records.name_metrics(warning, clear.outline))
         mean = _arrays.unpack(tensors, _arrays.Form(dict))
         arrays = {name: Array(array) for name, array in mean.items()}
         numbers = [report["metrics"][slot] for slot in self._slots]
@@ -198,10 +198,10 @@ class Rounds:
         replies = []
         for index, node in enumerate(roster):
             weight = share + (index < extra)
-            content = _records.put_together(heard.outline, arrays, weight, numbers)
+            content = _records.put_together(clear.outline, arrays, weight, numbers)
             replies.append(Message(content, reply_to=asks.pop(node)))
         return replies + [
-            _failure(ask, heard.errors.get(node, "it was not in the round"))
+            _failure(ask, clear.errors.get(node, "it was not in the round"))
             for node, ask in asks.items()
         ]
 
@@ -247,63 +247,67 @@ class Rounds:
         asks: Mapping[int, Message],
         note: dict[str, str],
         timeout: float | None,
-    ) -> _Heard:
+    ) -> _ClearReplies:
         """Run a round to its end."""
-        heard = _Heard()
+        clear = _ClearReplies()
         # Nodes of the last round erase it when they join this one, or else are told to.
-        farewells = self._farewells(self._holding.keys() - asks.keys() - self._silent)
+        erase_messages = self._erase_messages(
+            self._holding.keys() - asks.keys() - self._silent
+        )
         self._holding |= {node: (relay.number, ask) for node, ask in asks.items()}
-        while owing := set(relay.owing()):
+        while pending := set(relay.pending()):
             is_upload = relay.phase == "upload"
             # With the mod, nothing of the app's own runs before the upload.
             doubt = _MOD_DOUBT if relay.phase == "join" else ""
-            messages = list(farewells)
-            farewells.clear()
-            for node in sorted(owing):
+            messages = list(erase_messages)
+            erase_messages.clear()
+            for node in sorted(pending):
                 content = asks[node].content if is_upload else RecordDict()
                 content = _records.enclose(content, relay.parcel(node), note)
                 messages.append(_like(asks[node], content))
             replies = grid.send_and_receive(messages, timeout=self._timeout or timeout)
             answers = {}
             for node, reply in _by_node(replies, messages, asks).items():
-                if node not in owing:
+                if node not in pending:
                     continue
                 elif reply.has_error():
-                    heard.errors[node] = f"Flower reports: {reply.error.reason}{doubt}"
+                    clear.errors[node] = f"Flower reports: {reply.error.reason}{doubt}"
                 elif _records.PARCEL not in reply.content:
-                    heard.errors[node] = "its ClientApp has no ringsum_mod"
+                    clear.errors[node] = "its ClientApp has no ringsum_mod"
                 else:
                     answers[node] = _records.disclose(reply.content)
-            self._silent = (self._silent | owing) - answers.keys()
+            self._silent = (self._silent | pending) - answers.keys()
             if is_upload:
                 outlines = Counter(a.note.get("outline", "") for a in answers.values())
                 del outlines[""]
-                heard.outline = max(outlines, key=outlines.__getitem__, default="")
+                clear.outline = max(outlines, key=outlines.__getitem__, default="")
             for node, answer in answers.items():
                 try:
-                    heard.take(node, answer.note)
+                    clear.take(node, answer.note)
                     relay.take(node, answer.parcel)
                 except ValueError as error:
-                    heard.errors[node] = str(error)
+                    clear.errors[node] = str(error)
             relay.advance()
-        heard.errors = relay.losses() | heard.errors
+        clear.errors = relay.losses() | clear.errors
         for node in self._silent & asks.keys():
-            heard.errors.setdefault(node, "it did not answer in time")
-        for node, why in heard.errors.items():
+            clear.errors.setdefault(node, "it did not answer in time")
+        for node, why in clear.errors.items():
             logger.warning("Ringsum: node %d was lost: %s", node, why)
-        return heard
+        return clear
 
-    def _farewells(self, nodes: Iterable[int]) -> list[Message]:
+    def _erase_messages(self, nodes: Iterable[int]) -> list[Message]:
         return [
-            _like(ask, _records.enclose(RecordDict(), _native.farewell(number), {}))
+            _like(ask, _records.enclose(RecordDict(), _native.erase_parcel(number), {}))
             for number, ask in map(self._holding.pop, nodes)
         ]
 
     def close(self, grid: Grid) -> None:
         """Have the nodes erase the last round, which no later one will do."""
-        if farewells := self._farewells(self._holding.keys() & grid.get_node_ids()):
-            timeout = min(self._timeout or _FAREWELL_SECONDS, _FAREWELL_SECONDS)
-            list(grid.send_and_receive(farewells, timeout=timeout))
+        if erase_messages := self._erase_messages(
+            self._holding.keys() & grid.get_node_ids()
+        ):
+            timeout = min(self._timeout or _ERASE_SECONDS, _ERASE_SECONDS)
+            list(grid.send_and_receive(erase_messages, timeout=timeout))
 
 
 def kind(message: Message) -> str:
