@@ -16,6 +16,9 @@ const SIDE_WORKSPACES: [&str; 2] = ["benches", "fuzz"];
 /// The workspace that writes the header for C.
 const HEADER: &str = "bindings/c/header";
 
+/// Every workspace of the checkout.
+pub const WORKSPACES: [&str; 5] = [".", "firmware-example", HEADER, "benches", "fuzz"];
+
 pub fn all() -> Result<()> {
     setup::linters()?;
     setup::qemu()?;
@@ -25,12 +28,12 @@ pub fn all() -> Result<()> {
     let services = Services::set_up()?;
 
     step("format", || {
-        let mut workspaces = [".", "firmware-example", HEADER].into_iter().chain(side_workspaces());
-        workspaces
+        WORKSPACES
+            .into_iter()
             .try_for_each(|workspace| run(cargo_in(workspace).args(["fmt", "--all", "--check"])))
     })?;
     step("ruff and mypy", || python.lint())?;
-    step("Clippy", || ["."].into_iter().chain(side_workspaces()).try_for_each(clippy))?;
+    step("Clippy", || ["."].into_iter().chain(SIDE_WORKSPACES).try_for_each(clippy))?;
     step("documentation", || {
         let doc = ["doc", "--locked", "--workspace", "--no-deps", "--lib"];
         run(cargo().args(doc).env("RUSTDOCFLAGS", "-D warnings"))
@@ -48,10 +51,6 @@ fn step(name: &str, work: impl FnOnce() -> Result<()>) -> Result<()> {
     work().with_context(|| format!("{name} failed"))?;
     eprintln!("== {name}: passed in {} s", start.elapsed().as_secs());
     Ok(())
-}
-
-fn side_workspaces() -> impl Iterator<Item = &'static str> {
-    SIDE_WORKSPACES.into_iter().filter(|name| root().join(name).join("Cargo.toml").exists())
 }
 
 fn cargo_in(workspace: &str) -> Command {

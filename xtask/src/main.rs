@@ -4,8 +4,12 @@ mod bench;
 mod check;
 mod cluster;
 mod compat;
+mod deny;
+mod notices;
+mod package;
 mod python;
 
+use std::io::{self, Write};
 use std::process::{Command, ExitCode};
 
 use anyhow::{Result, bail};
@@ -18,6 +22,7 @@ Usage: cargo xtask TASK
   demo                 average the sample updates, then train on emulated devices
   test                 check format, lints and documentation, and run every test
   compat [ARG...]      try today's programs against each release; --list shows what to choose
+  deny [CHECK...]      check the licences and the sources of every dependency
   cluster [ARG...]     only the tests of several nodes; the arguments choose among them
   python [ARG...]      only the Python package's part of `test`; the arguments are pytest's
   python --bench       time Flower rounds under Ringsum and under SecAgg+
@@ -25,7 +30,9 @@ Usage: cargo xtask TASK
   firmware --bless     the same, and make these counts the baseline of the tests
   count                only the scheme's instruction counts, for tuning
   samples I N FILE     write share I of N of the training digits, for a board's flash
-  bench [--json]       run the host benchmarks beside the peers";
+  bench [--json]       run the host benchmarks beside the peers
+  notices PACKAGE      print the licences of the crates that a package links
+  package [OPTION...]  make the crates that users need, each with those notices";
 
 fn main() -> ExitCode {
     xtask::main(task)
@@ -35,6 +42,7 @@ fn task(args: &[&str]) -> Result<()> {
     match *args {
         ["test"] => check::all(),
         ["compat", ..] => compat::task(&args[1..]),
+        ["deny", ..] => deny::task(&args[1..]),
         ["cluster", ..] => cluster::Services::set_up()?.test(&args[1..]),
         ["python", ..] => python::task(&args[1..]),
         ["count"] => {
@@ -49,6 +57,8 @@ fn task(args: &[&str]) -> Result<()> {
         }
         ["bench", ..] => bench::task(&args[1..]),
         ["samples", _, _, _] => rig(args),
+        ["notices", package] => Ok(io::stdout().write_all(notices::of(package)?.as_bytes())?),
+        ["package", ..] => package::task(&args[1..]),
         [] | ["help" | "--help" | "-h"] => {
             println!("{USAGE}");
             Ok(())

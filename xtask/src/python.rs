@@ -3,9 +3,11 @@
 use std::path::PathBuf;
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use xtask::cortex_m::{Image, Toolchain};
-use xtask::{output, root, run, setup, target_dir};
+use xtask::{empty_directory, output, root, run, setup, target_dir};
+
+use crate::notices;
 
 const PACKAGE: &str = "bindings/python";
 
@@ -28,7 +30,7 @@ impl Python {
             .context("`python3` must be Python 3.11 or later")?;
         eprintln!("set-up: installing {} with pip into {}", list.display(), python.0.display());
         setup::venv(&python.0, &["--clear"])?;
-        run(python.pip().arg("--requirement").arg(list))?;
+        run(python.pip("install").args(["--no-compile", "--requirement"]).arg(list))?;
         std::fs::write(installed, wanted)?;
         Ok(python)
     }
@@ -48,19 +50,32 @@ impl Python {
         run(mypy.args(typed))
     }
 
-    /// Builds the wheel with this Cargo profile, and installs it.
+    /// Builds the wheel as a user does, but with this Cargo profile, and installs it.
     pub fn install(&self, profile: &str) -> Result<()> {
         let wheels = self.0.join("wheels");
-        if wheels.exists() {
-            std::fs::remove_dir_all(&wheels)?;
-        }
-        let mut maturin = self.tool("maturin");
-        maturin
-            .args(["build", "--quiet", "--compatibility", "linux", "--profile", profile, "--out"])
-            .arg(&wheels);
-        run(maturin.current_dir(root().join(PACKAGE)).env("CARGO_TARGET_DIR", target_dir()))?;
-        let wheel = std::fs::read_dir(&wheels)?.next().context("maturin built no wheel")??.path();
-        run(self.pip().args(["--force-reinstall", "--no-deps"]).arg(wheel))
+        empty_directory(&wheels)?;
+        // The build backend starts `maturin` by its name.
+        let path = std::env::join_paths(
+            [self.0.join("bin")].into_iter().chain(std::env::split_paths(&setup::path())),
+        )?;
+        let mut build = self.pip("wheel");
+        build.args(["--no-build-isolation", "--no-deps", "--wheel-dir"]).arg(&wheels);
+        build.env("PATH", path).env("MATURIN_PEP517_ARGS", format!("--profile {profile}"));
+        run(build.arg(root().join(PACKAGE)).env("CARGO_TARGET_DIR", target_dir()))?;
+        let wheel = std::fs::read_dir(&wheels)?.next().context("pip built no wheel")??.path();
+        run(self
+            .pip("install")
+            .args(["--no-compile", "--force-reinstall", "--no-deps"])
+            .arg(wheel))?;
+
+        let read = format!(
+            "from importlib.metadata import distribution\n\
+             print(distribution('ringsum').read_text('licenses/{}'))",
+            notices::FILE
+        );
+        let carried = output(self.tool("python").args(["-X", "utf8", "-c", &read]))?;
+        ensure!(carried.contains("\npyo3 v"), "the wheel lacks its third-party notices");
+        Ok(())
     }
 
     /// Checks the stubs against the wheel, and runs pytest with these arguments. `ringsum` and the
@@ -85,9 +100,9 @@ impl Python {
         tool
     }
 
-    fn pip(&self) -> Command {
+    fn pip(&self, subcommand: &str) -> Command {
         let mut pip = self.tool("pip");
-        pip.args(["install", "--quiet", "--disable-pip-version-check", "--no-compile"]);
+        pip.args([subcommand, "--quiet", "--disable-pip-version-check"]);
         pip
     }
 }
