@@ -64,9 +64,9 @@ fn last_training(table: &RoundTable) -> Option<Arc<DurableRound>> {
 /// A round's result, in the types of its layout.
 fn make(round: &DurableRound) -> Result<Model, Error> {
     let unfit = |problem: ringsum_tensors::files::Problem| operator::Error::Conflict(problem.0);
-    let terms = round.read(|round, _| outcome::terms(round.spec()))?.map_err(unfit)?;
+    let schema = round.read(|round, _| outcome::schema(round.spec()))?.map_err(unfit)?;
     let (aggregate, _) = outcome::collect(&round)?;
-    let model = aggregate.into_tensors().and_then(|result| result.cast(terms.layout()));
+    let model = aggregate.into_tensors().and_then(|result| result.cast(schema.layout()));
     let (_, bytes) = model.map_err(unfit)?.into_parts();
     Ok(Model { digest: model_digest(&bytes), bytes: bytes.into() })
 }
