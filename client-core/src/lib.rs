@@ -85,6 +85,7 @@ pub mod internals {
     pub use crate::round::plaintext as update;
     pub use crate::sampling::{sample, secret};
     pub use crate::storage::oracle;
+    pub use crate::transport::window;
     pub use crate::wire::{announcement, clause, compression};
 
     macro_rules! expose {

@@ -8,6 +8,7 @@ mod flash;
 mod fleet;
 pub mod messages;
 pub mod trustees;
+pub mod windows;
 
 pub use audit::Audit;
 pub use device::{Device, Running, Turn, Update};

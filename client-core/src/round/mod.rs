@@ -13,6 +13,7 @@ pub mod trustee;
 pub mod update;
 
 use crate::error::Error;
+use crate::wire::announcement::Terms;
 use crate::wire::{Ending, Malformed, Reason};
 use rand_core::CryptoRng;
 use update::Application;
@@ -42,6 +43,13 @@ pub trait Participant {
     /// Leaves the round in hand, if there is one. The next call of [`Self::advance`] says so to the
     /// aggregator.
     fn withdraw(&mut self, reason: Reason);
+
+    /// The terms of the round in hand, which say how long its documents are. Without them a
+    /// connection goes on one frame at a time.
+    #[doc(hidden)]
+    fn terms(&self) -> Option<&Terms> {
+        None
+    }
 
     /// The application.
     fn app(&self) -> &Self::App;

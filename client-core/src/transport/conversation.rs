@@ -12,6 +12,7 @@ use zeroize::Zeroize;
 use crate::transport::channel::{self, Channel, HELLO_LEN, TAG_LEN};
 use crate::transport::credential::Credential;
 use crate::transport::greeting::{self, Greeting};
+use crate::transport::window::{Lockstep, Pacing, Transfer};
 use crate::transport::{link, stream};
 use crate::wire::{Ask, MAX_FRAME, MIN_FRAME, Reply, Request, Say};
 use crate::{Outcome, Participant, Progress};
@@ -104,7 +105,8 @@ pub enum Turn {
     /// Make a new connection, and report that it is [there](Conversation::connected).
     Connect,
     /// Carry the [message](Conversation::message), and report its [answer](Conversation::answered).
-    /// Until then, every turn is this.
+    /// Until then, every turn is this. In a window the message may be empty, or
+    /// [get no answer](Conversation::awaits_answer).
     Exchange,
     /// Return to the application.
     Tell(Event),
@@ -132,9 +134,11 @@ enum Question {
     Hello,
     Frame,
     When,
+    /// A frame that gets no answer.
+    Quiet,
 }
 
-pub struct Conversation<'a, R> {
+pub struct Conversation<'a, R, P = Lockstep> {
     pub rng: R,
     /// Whether the aggregator is asked when to come back.
     pub sleeps: bool,
@@ -145,11 +149,12 @@ pub struct Conversation<'a, R> {
     line: &'a mut [u8],
     answer: Range<usize>,
     channel: Option<Channel>,
+    pacing: P,
     state: State,
     backoff_ms: u32,
 }
 
-impl<'a, R: CryptoRng> Conversation<'a, R> {
+impl<'a, R: CryptoRng, P: Pacing> Conversation<'a, R, P> {
     pub fn new(rng: R, identity: Identity, buffer: &'a mut [u8]) -> Self {
         let longest = MAX_FRAME.min(buffer.len() / 2);
         let frame = (MIN_FRAME..=longest).rfind(|&frame| buffer_len(frame) <= buffer.len());
@@ -164,19 +169,20 @@ impl<'a, R: CryptoRng> Conversation<'a, R> {
             line,
             answer,
             channel: None,
+            pacing: P::default(),
             state,
             backoff_ms: 0,
         }
     }
 
-    pub fn turn<P: Participant>(&mut self, client: &mut P) -> Result<Turn, Error> {
+    pub fn turn<C: Participant>(&mut self, client: &mut C) -> Result<Turn, Error> {
         match self.state {
             State::Failed => {
                 (self.state, self.channel) = (State::Closed, None);
                 // A fleet that lost its aggregator at one moment must not return at one moment.
                 Ok(Turn::Tell(self.sleep(self.backoff_ms, 2)))
             }
-            _ if self.identity.pins_trustees && !P::USES_TRUSTEES => Err(Error::PinsTrustees),
+            _ if self.identity.pins_trustees && !C::USES_TRUSTEES => Err(Error::PinsTrustees),
             State::Closed => Ok(Turn::Connect),
             State::Greeting(step) => self.greet(step),
             State::Asking(..) => Ok(Turn::Exchange),
@@ -187,6 +193,7 @@ impl<'a, R: CryptoRng> Conversation<'a, R> {
 
     pub fn connected(&mut self) {
         Greeting::new(&self.identity.credential, self.request).begin(&mut self.rng);
+        self.pacing = P::default();
         self.state = State::Greeting(0);
     }
 
@@ -204,6 +211,16 @@ impl<'a, R: CryptoRng> Conversation<'a, R> {
     pub fn message(&mut self) -> (&[u8], &mut [u8]) {
         let len = if let State::Asking(_, len) = self.state { len } else { 0 };
         (&self.request[..len.into()], self.line)
+    }
+
+    /// Whether the message gets an answer. If not, report that it is [sent](Self::sent).
+    pub fn awaits_answer(&self) -> bool {
+        !matches!(self.state, State::Asking(Question::Quiet, _))
+    }
+
+    pub fn sent(&mut self) {
+        self.answer = 0..self.pacing.implied_reply(self.line);
+        self.state = State::Open { replied: true };
     }
 
     /// Takes the place of the answer in the line's buffer, if it has come.
@@ -263,8 +280,13 @@ impl<'a, R: CryptoRng> Conversation<'a, R> {
             self.state = State::Greeting(greeting::BEFORE_HELLO);
             return Ok(Turn::Tell(Event::Busy));
         };
-        let frame = channel.open(&mut self.line[self.answer.clone()])?;
-        self.answer.end = self.answer.start + frame.len();
+        let len = channel.open(&mut self.line[self.answer.clone()])?.len();
+        self.answer.end = self.answer.start + len;
+        let frame = &mut self.line[self.answer.clone()];
+        if let Some(transfer) = self.pacing.reply(frame, self.request) {
+            self.transfer(question, transfer);
+            return Ok(Turn::Tell(Event::Busy));
+        }
         self.state = State::Open { replied: matches!(question, Question::Frame) };
         let ms = match (question, Reply::parse(frame)) {
             (Question::When, Ok(Reply { say: Say::Later { ms }, .. })) => ms.max(POLL_MS),
@@ -283,11 +305,11 @@ impl<'a, R: CryptoRng> Conversation<'a, R> {
         }
         let event = match progress {
             Progress::Busy => return Ok(Turn::Tell(Event::Busy)),
-            Progress::Send(len) => return Ok(self.ask(Question::Frame, len)),
+            Progress::Send(len) => return Ok(self.ask(client, Question::Frame, len)),
             Progress::Wait if self.sleeps => {
                 let when = Request { round: 0, frame: frame as u16, ask: Ask::When };
                 let len = when.emit(self.request);
-                return Ok(self.ask(Question::When, len));
+                return Ok(self.ask(client, Question::When, len));
             }
             Progress::Wait => Event::Sleep { ms: POLL_MS },
             Progress::Uploaded { round } => Event::Uploaded { round },
@@ -297,10 +319,20 @@ impl<'a, R: CryptoRng> Conversation<'a, R> {
         Ok(Turn::Tell(event))
     }
 
+    fn ask(&mut self, client: &impl Participant, question: Question, len: usize) -> Turn {
+        let transfer = self.pacing.request(client.terms(), self.request, len);
+        self.transfer(question, transfer)
+    }
+
     #[inline(never)]
-    fn ask(&mut self, question: Question, len: usize) -> Turn {
+    fn transfer(&mut self, question: Question, transfer: Transfer) -> Turn {
         let Some(channel) = &mut self.channel else { return Turn::Connect };
-        self.state = State::Asking(question, channel.seal(self.request, len).len() as u16);
+        let mut seal = |len| channel.seal(self.request, len).len() as u16;
+        self.state = match transfer {
+            Transfer::Exchange(len) => State::Asking(question, seal(len)),
+            Transfer::Send(len) => State::Asking(Question::Quiet, seal(len)),
+            Transfer::Receive => State::Asking(question, 0),
+        };
         Turn::Exchange
     }
 

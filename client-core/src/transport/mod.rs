@@ -10,3 +10,4 @@ pub mod link;
 pub mod message;
 mod pinned;
 mod stream;
+pub mod window;

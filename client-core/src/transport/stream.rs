@@ -43,7 +43,7 @@ pub enum Stream {
 }
 
 impl Stream {
-    /// The bytes to write for `message`, unless it has [gone](Self::sent) already. They are in one
+    /// The bytes to write for `message`, unless it is empty or has [gone](Self::sent). They are in one
     /// piece, so that the length does not travel alone.
     pub fn outgoing<'a>(
         &mut self,
@@ -51,6 +51,10 @@ impl Stream {
         buffer: &'a mut [u8],
     ) -> Result<Option<&'a [u8]>, Error> {
         match self {
+            Self::Idle if message.is_empty() => {
+                self.sent();
+                return Ok(None);
+            }
             Self::Idle => *self = Self::Sending,
             // A write was cancelled, and nobody knows how much of it went.
             Self::Sending => return Err(Error::Socket(ErrorKind::Interrupted)),

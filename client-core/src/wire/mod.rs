@@ -25,6 +25,7 @@ mod codes;
 pub mod compression;
 pub mod message;
 mod reader;
+pub mod window;
 
 pub use codes::{Ending, Reason};
 pub use reader::{Malformed, Reader, Writer};

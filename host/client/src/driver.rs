@@ -14,6 +14,7 @@ use ringsum_client::{
     self as protocol, Application, Client, MemoryFlash, Outcome, Participant, Progress, Reason,
     Settings, channel,
     credential::Credential,
+    internals::announcement::Terms,
     internals::wire::{Ask, Doc, MAX_FRAME, Reply, Request, Say},
 };
 use ringsum_service::retry::Backoff;
@@ -251,7 +252,9 @@ impl<C: Participant> HostClient<C> {
             };
             route.uploaded_in = uploads_in(&request[..len]).or(route.uploaded_in);
             let reused = route.link.is_some();
-            if let Err(error) = route.exchange(&mut request[..len], &mut reply, &backoff).await {
+            let exchanged =
+                route.exchange(client.terms(), (&mut request, len), &mut reply, &backoff);
+            if let Err(error) = exchanged.await {
                 route.failures += 1;
                 if route.is_hopeless(&error, &backoff, heard) {
                     return Err(Error::Server { server: route.server.clone(), cause: error });
@@ -315,7 +318,8 @@ impl Route {
     /// The link is kept only after a whole exchange, so a cancelled one cannot leave it out of step.
     async fn exchange(
         &mut self,
-        request: &mut [u8],
+        terms: Option<&Terms>,
+        (request, len): (&mut [u8], usize),
         reply: &mut Vec<u8>,
         backoff: &Backoff,
     ) -> Result<(), LinkError> {
@@ -328,14 +332,17 @@ impl Route {
                 Link::connect(server, *failures, credential, rng, wait, traffic).await?
             }
         };
-        let (hold, asked) = (hold(request), Instant::now());
-        let exchanged = open.exchange(request, reply, hold + patience.limit(), traffic).await;
+        let (hold, asked) = (hold(&request[..len]), Instant::now());
+        let wait = patience.limit().saturating_mul(1 + open.frames_in_flight());
+        let wait = hold + wait.min(options.patience);
+        let exchanged = open.exchange(terms, (request, len), reply, wait, traffic).await;
         if exchanged.as_ref().is_err_and(|error| error.is(ErrorKind::TimedOut)) {
             patience.ran_out();
         }
         exchanged?;
         patience.answered(asked.elapsed().saturating_sub(hold), Instant::now());
-        (self.link, self.replies) = (Some(open), self.replies + 1);
+        self.link = Some(open);
+        self.replies += 1;
         Ok(())
     }
 

@@ -6,6 +6,11 @@ use rand::CryptoRng;
 use ringsum_client::{
     channel::{self, Handshake},
     credential::Credential,
+    internals::{
+        announcement::Terms,
+        window::{Pacing, Transfer, Windows},
+        wire::{MAX_FRAME, MIN_FRAME},
+    },
 };
 use ringsum_service::{
     channel::{Channel, Error as SocketError, Keys, Socket},
@@ -65,6 +70,9 @@ impl LinkError {
 
 pub(super) struct Link {
     channel: Channel,
+    windows: Windows,
+    /// The bytes that have been sent since the last reply, and may still be on their way.
+    in_flight: usize,
 }
 
 impl Link {
@@ -96,23 +104,57 @@ impl Link {
             channel => channel?,
         };
         let [sending, receiving] = channel.into_keys().expect("the channel is new");
-        Ok(Self { channel: Channel::new(socket, Keys { sending, receiving }) })
+        let channel = Channel::new(socket, Keys { sending, receiving });
+        Ok(Self { channel, windows: Windows::default(), in_flight: 0 })
     }
 
-    /// Sends a frame, which it overwrites, and leaves the reply's frame in `reply`.
+    /// How many of the longest frames would fill what may still be on its way. A reply comes only
+    /// after all of that has arrived.
+    pub fn frames_in_flight(&self) -> u32 {
+        (self.in_flight / MAX_FRAME) as u32
+    }
+
+    /// Takes the client's request, `buffer[..len]`, and leaves its reply in `reply`. Within a window
+    /// that needs no round trip. Each transfer may take `patience`, and the request is overwritten.
     pub async fn exchange(
         &mut self,
-        request: &mut [u8],
+        terms: Option<&Terms>,
+        (buffer, len): (&mut [u8], usize),
         reply: &mut Vec<u8>,
         patience: Duration,
         traffic: &mut Traffic,
     ) -> Result<(), LinkError> {
-        let round_trip = async {
-            traffic.sent += self.channel.send(request).await? as u64;
-            receive(self.channel.socket(), reply, traffic).await
-        };
-        within(patience, round_trip).await?;
-        Ok(self.channel.open(reply)?)
+        let mut next = Some(self.windows.request(terms, buffer, len));
+        while let Some(transfer) = next {
+            within(patience, self.carry(transfer, buffer, reply, traffic)).await?;
+            if let Transfer::Send(len) = transfer {
+                self.in_flight += len;
+                reply.resize(MIN_FRAME, 0);
+                let len = self.windows.implied_reply(reply);
+                reply.truncate(len);
+                break;
+            }
+            self.in_flight = 0;
+            self.channel.open(reply)?;
+            next = self.windows.reply(reply, buffer);
+        }
+        Ok(())
+    }
+
+    async fn carry(
+        &mut self,
+        transfer: Transfer,
+        buffer: &mut [u8],
+        reply: &mut Vec<u8>,
+        traffic: &mut Traffic,
+    ) -> Result<(), SocketError> {
+        if let Transfer::Exchange(len) | Transfer::Send(len) = transfer {
+            traffic.sent += self.channel.send(&mut buffer[..len]).await? as u64;
+        }
+        if let Transfer::Exchange(_) | Transfer::Receive = transfer {
+            receive(self.channel.socket(), reply, traffic).await?;
+        }
+        Ok(())
     }
 }
 

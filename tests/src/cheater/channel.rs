@@ -9,6 +9,7 @@ use ringsum_client::channel::{PROLOGUE, PROTOCOL};
 use snow::{Builder, TransportState};
 
 use super::{AGGREGATOR_SECRET, Cheater};
+use crate::windows;
 
 /// One connection, as the bytes of its stream.
 #[derive(Default)]
@@ -19,17 +20,32 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// Takes bytes from the device, and returns those for it: none until its message is whole.
+    /// Takes bytes from the device, and returns the answers to each message that is then whole.
     pub fn feed(&mut self, bytes: &[u8], cheater: &mut Cheater) -> Vec<u8> {
         self.received.extend(bytes);
-        let message = match self.received.split_first_chunk() {
-            Some((len, message)) if message.len() == u16::from_be_bytes(*len).into() => message,
-            _ => return Vec::new(),
-        };
+        let mut stream = Vec::new();
+        while let Some((len, rest)) = self.received.split_first_chunk()
+            && let Some(message) = rest.get(..u16::from_be_bytes(*len).into())
+        {
+            let message = message.to_vec();
+            self.received.drain(..2 + message.len());
+            for answer in self.answer(&message, cheater) {
+                stream.extend((answer.len() as u16).to_be_bytes().into_iter().chain(answer));
+            }
+        }
+        stream
+    }
+
+    fn answer(&mut self, message: &[u8], cheater: &mut Cheater) -> Vec<Vec<u8>> {
         let mut out = vec![0; 1 << 16];
-        let len = if let Some(channel) = &mut self.channel {
+        if let Some(channel) = &mut self.channel {
             let len = channel.read_message(message, &mut out).expect("an authentic frame");
-            channel.write_message(&cheater.answer(&out[..len]), &mut out).expect("it fits")
+            let replies = windows::replies(&out[..len], |frame| cheater.answer(frame));
+            let seal = |reply: &Vec<u8>| {
+                let len = channel.write_message(reply, &mut out).expect("it fits");
+                out[..len].to_vec()
+            };
+            replies.iter().map(seal).collect()
         } else {
             let mut handshake = Builder::new(PROTOCOL.parse().expect("a protocol"))
                 .prologue(PROLOGUE)
@@ -39,10 +55,8 @@ impl Connection {
             handshake.read_message(message, &mut []).expect("a hello");
             let len = handshake.write_message(&[0], &mut out).expect("it fits");
             self.channel = handshake.into_transport_mode().ok();
-            len
-        };
-        self.received.clear();
-        [&(len as u16).to_be_bytes(), &out[..len]].concat()
+            vec![out[..len].to_vec()]
+        }
     }
 }
 

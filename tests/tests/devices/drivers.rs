@@ -6,7 +6,7 @@ use std::time::Duration;
 use rand::RngExt;
 use ringsum_client::driver::{Driver, Error, Event, Identity, TcpDriver, asynch, buffer_len};
 use ringsum_client::internals::wire::{Ask, Request};
-use ringsum_client::{MemoryFlash, Outcome, Participant};
+use ringsum_client::{MemoryFlash, Outcome, Participant, Reason};
 
 use crate::network::{Delay, Serial, Tcp, block_on, poll};
 use crate::world::{Shared, World, credential, member, rng, sums};
@@ -81,6 +81,48 @@ fn each_driver_takes_part_in_rounds_over_one_connection() {
         }
         assert_eq!(world.borrow().connections, 1, "{kind:?}");
     }
+}
+
+#[test]
+fn on_tcp_a_document_takes_one_round_trip_and_a_released_aggregator_gets_a_frame_at_a_time() {
+    for kind in [Kind::Tcp, Kind::AsyncTcp] {
+        let [windowed, released] = [true, false].map(|offers_windows| {
+            let (world, mut client) = (World::new(1), member(0, MemoryFlash::new(2)).unwrap());
+            let mut advance = driver(kind, &world, credential(), 1);
+            world.borrow_mut().offers_windows = offers_windows;
+            world.borrow_mut().open(1);
+            assert_eq!(until_done(&world, || advance(&mut client)), (Outcome::Delivered, vec![]));
+            assert_eq!(client.app().result, sums(), "{kind:?}");
+            world
+        });
+        // But for the one that asks for windows, the round is given the same frames.
+        let frames = |world: &Shared| {
+            let frames = world.borrow().frames.clone().into_iter().map(|(frame, _)| frame);
+            Vec::from_iter(frames.filter(|frame| Request::parse(frame).unwrap().round != 0))
+        };
+        assert_eq!(frames(&windowed), frames(&released));
+        // `b_i`, `h_i` and the result have seven strips each, and a frame holds one.
+        let saved = released.borrow().round_trips - windowed.borrow().round_trips;
+        assert_eq!(saved, 3 * 6 + 1, "{kind:?}");
+    }
+}
+
+#[test]
+fn a_device_that_leaves_in_the_middle_of_a_download_reads_the_rest_first() {
+    let (world, mut client) = (World::new(1), member(0, MemoryFlash::new(2)).unwrap());
+    let mut advance = driver(Kind::Tcp, &world, credential(), 1);
+    world.borrow_mut().open(1);
+    let ended = until_done(&world, || {
+        if !client.app().result.1.is_empty() {
+            client.app_mut().result.1.clear();
+            client.withdraw(Reason::Failed);
+        }
+        advance(&mut client)
+    });
+    assert_eq!(ended, (Outcome::Left(Reason::Failed), vec![]));
+    world.borrow_mut().open(2);
+    assert_eq!(until_done(&world, || advance(&mut client)), (Outcome::Delivered, vec![]));
+    assert_eq!(world.borrow().connections, 1);
 }
 
 #[test]

@@ -12,6 +12,7 @@ use ringsum_client::driver::{self, asynch};
 use ringsum_client::embedded_io::{self, ErrorKind, ErrorType};
 use ringsum_client::link::{Deframer, Kind, Packet, line_len};
 use ringsum_client::{embedded_hal, embedded_hal_async, embedded_io_async};
+use ringsum_tests::windows;
 
 use crate::world::{AGGREGATOR_SECRET, Shared};
 
@@ -66,12 +67,22 @@ impl embedded_hal_async::delay::DelayNs for Delay {
 struct Responder(Option<snow::TransportState>);
 
 impl Responder {
-    fn answer(&mut self, world: &Shared, message: &[u8]) -> Vec<u8> {
+    /// The answers to a message. Only one that is `windowed` can have more than one, or none.
+    fn answer(&mut self, world: &Shared, message: &[u8], windowed: bool) -> Vec<Vec<u8>> {
         let mut out = vec![0; 2000];
-        let len = if let Some(noise) = &mut self.0 {
+        if let Some(noise) = &mut self.0 {
             let len = noise.read_message(message, &mut out).unwrap();
-            let reply = world.borrow_mut().answer(&out[..len]);
-            noise.write_message(&reply, &mut out).unwrap()
+            let answer = |frame: &[u8]| world.borrow_mut().answer(frame);
+            let replies = if windowed {
+                windows::replies(&out[..len], answer)
+            } else {
+                vec![answer(&out[..len])]
+            };
+            let seal = |reply: &Vec<u8>| {
+                let len = noise.write_message(reply, &mut out).unwrap();
+                out[..len].to_vec()
+            };
+            replies.iter().map(seal).collect()
         } else {
             let builder = snow::Builder::new(PROTOCOL.parse().unwrap()).prologue(PROLOGUE).unwrap();
             let builder = builder.local_private_key(&AGGREGATOR_SECRET).unwrap();
@@ -80,9 +91,8 @@ impl Responder {
             let len = noise.write_message(&[0], &mut out).unwrap();
             self.0 = Some(noise.into_transport_mode().unwrap());
             world.borrow_mut().connections += 1;
-            len
-        };
-        out[..len].to_vec()
+            vec![out[..len].to_vec()]
+        }
     }
 }
 
@@ -120,10 +130,20 @@ impl<const SERIAL: bool> Wire<SERIAL> {
     }
 
     fn stream(&mut self) -> Result<Vec<u8>, ErrorKind> {
-        let (request, responder) = (std::mem::take(&mut self.outgoing), self.responder.as_mut());
-        assert_eq!(request[..2], (request.len() as u16 - 2).to_be_bytes());
-        let answer = responder.ok_or(ErrorKind::NotConnected)?.answer(&self.world, &request[2..]);
-        Ok([&(answer.len() as u16).to_be_bytes()[..], &answer].concat())
+        let (outgoing, windowed) =
+            (std::mem::take(&mut self.outgoing), self.world.borrow().offers_windows);
+        let responder = self.responder.as_mut().ok_or(ErrorKind::NotConnected)?;
+        let (mut rest, mut stream) = (&outgoing[..], Vec::new());
+        self.world.borrow_mut().round_trips += 1;
+        while let Some((len, messages)) = rest.split_first_chunk() {
+            let message;
+            (message, rest) = messages.split_at(u16::from_be_bytes(*len).into());
+            assert!(stream.is_empty(), "the device has not read a reply before it went on");
+            for answer in responder.answer(&self.world, message, windowed) {
+                stream.extend((answer.len() as u16).to_be_bytes().into_iter().chain(answer));
+            }
+        }
+        Ok(stream)
     }
 
     fn bridge(&mut self) -> Vec<u8> {
@@ -139,7 +159,8 @@ impl<const SERIAL: bool> Wire<SERIAL> {
             if sequence == 0 {
                 self.responder = (!self.world.borrow().is_down).then(Responder::default);
             }
-            let answer = self.responder.as_mut().map(|end| end.answer(&self.world, message));
+            let answer =
+                self.responder.as_mut().map(|end| end.answer(&self.world, message, false).concat());
             self.last = (session, sequence, answer.unwrap_or_default());
         }
         let (message, mut out) = (&self.last.2, vec![0; line_len(2000)]);

@@ -26,6 +26,9 @@ pub struct World {
     /// The chance that the network spoils a transfer.
     pub fault: f64,
     pub is_down: bool,
+    /// Whether the aggregator offers windows on TCP, as released ones do not.
+    pub offers_windows: bool,
+    pub round_trips: usize,
     pub rng: ChaCha8Rng,
     /// What the device has sent and received.
     pub bytes: usize,
@@ -75,6 +78,8 @@ impl World {
             sleep_ms: Some(1000),
             fault: 0.0,
             is_down: false,
+            offers_windows: true,
+            round_trips: 0,
             rng: rng(seed),
             bytes: 0,
             connections: 0,

@@ -5,6 +5,7 @@ mod models;
 mod network;
 mod privacy;
 mod training;
+mod windows;
 
 use crate::server::served::{Process, Served, eventually};
 

@@ -22,7 +22,7 @@ use crate::storage::flash::{NoFlash, Pages, Sweep};
 use crate::storage::oracle::{Oracle, Refusal};
 use crate::storage::pads::Pads;
 use crate::storage::standing::Standing;
-use crate::wire::announcement::{Announcement, Keying};
+use crate::wire::announcement::{Announcement, Keying, Terms};
 use crate::wire::{Ask, Batch, Doc, HEADER, MAX_FRAME, MIN_FRAME, Reason, Reply, Request, Say};
 use embedded_storage::nor_flash::NorFlash;
 use rand_core::CryptoRng;
@@ -320,6 +320,10 @@ impl<F: NorFlash, W: AsMut<[u32]>, A: Application, P: NorFlash, S: NorFlash> Par
         if self.closing.is_none() {
             self.leaving = (self.is_live() || self.round.is_some()).then_some(reason);
         }
+    }
+
+    fn terms(&self) -> Option<&Terms> {
+        self.round.as_ref().map(|round| &round.announcement.terms)
     }
 
     fn app(&self) -> &A {

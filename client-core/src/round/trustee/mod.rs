@@ -51,7 +51,7 @@ use super::update::Application;
 use super::{Outcome, Participant, Progress, Stop};
 use crate::error::Error;
 use crate::scheme::Engine;
-use crate::wire::announcement::Announcement;
+use crate::wire::announcement::{Announcement, Terms};
 use crate::wire::{Ask, Batch, Doc, MAX_FRAME, MIN_FRAME, Reason, Reply, Request, Say};
 use briefing::Briefing;
 use rand_core::CryptoRng;
@@ -295,6 +295,10 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Participant for Client<W, A, K> {
             (Standing::Uploaded, _) => _ = self.close(Outcome::Left(reason)),
             _ => {}
         }
+    }
+
+    fn terms(&self) -> Option<&Terms> {
+        self.round.as_ref().map(|round| &round.announcement.terms)
     }
 
     fn app(&self) -> &A {

@@ -6,6 +6,7 @@ use rand_core::CryptoRng;
 use crate::Participant;
 use crate::transport::conversation::{Conversation, Error, Event, Identity, Turn};
 use crate::transport::stream::{Error as TcpError, Stream};
+use crate::transport::window::Windows;
 
 /// A TCP socket that knows the aggregator's address.
 ///
@@ -24,7 +25,7 @@ pub trait Socket: Read + Write {
 pub struct TcpDriver<'a, S, R> {
     socket: S,
     stream: Stream,
-    talk: Conversation<'a, R>,
+    talk: Conversation<'a, R, Windows>,
 }
 
 impl<'a, S: Socket, R: CryptoRng> TcpDriver<'a, S, R> {
@@ -62,10 +63,16 @@ impl<'a, S: Socket, R: CryptoRng> TcpDriver<'a, S, R> {
                 talk.connected();
             }
             Turn::Exchange => {
+                let awaits_answer = talk.awaits_answer();
                 let (message, line) = talk.message();
                 if let Some(bytes) = stream.outgoing(message, line)? {
-                    write(socket, bytes)?;
+                    write(socket, bytes, awaits_answer)?;
                     stream.sent();
+                }
+                if !awaits_answer {
+                    *stream = Stream::Idle;
+                    talk.sent();
+                    return Ok(Event::Busy);
                 }
                 let read = socket.read(stream.room(line)).map_err(|error| error.kind());
                 let answer = stream.received(read, line)?;
@@ -77,11 +84,15 @@ impl<'a, S: Socket, R: CryptoRng> TcpDriver<'a, S, R> {
     }
 }
 
-/// Not `write_all`, which panics if a closed socket takes no bytes.
-fn write(socket: &mut impl Write, mut bytes: &[u8]) -> Result<(), TcpError> {
+/// Not `write_all`, which panics if a closed socket takes no bytes. A flush may wait for the
+/// other end, so only the last frame of a window has one.
+fn write(socket: &mut impl Write, mut bytes: &[u8], flush: bool) -> Result<(), TcpError> {
     while !bytes.is_empty() {
         let len = socket.write(bytes).map_err(|error| TcpError::Socket(error.kind()))?;
         bytes = bytes.get(len..).filter(|_| len > 0).ok_or(TcpError::Closed)?;
     }
-    socket.flush().map_err(|error| TcpError::Socket(error.kind()))
+    if flush {
+        socket.flush().map_err(|error| TcpError::Socket(error.kind()))?;
+    }
+    Ok(())
 }

@@ -6,7 +6,7 @@ use std::{sync::Arc, time::Duration};
 
 use ringsum_client::{
     channel::{HELLO_LEN, PROLOGUE, TAG_LEN},
-    internals::wire::{Request, Say},
+    internals::wire::{Request, Say, window::Framing},
 };
 use ringsum_service::{
     channel::{self, ACCEPTED, Channel, Keys, Responder, Socket},
@@ -190,26 +190,57 @@ impl Connection<'_> {
         guard: &ConnectionGuard<'_>,
         mut frame: Vec<u8>,
     ) -> Result<(), End> {
-        let connections = &self.peers.connections;
-        let client = guard.client;
         loop {
-            guard.note_frame();
-            let round = Request::parse(&frame).map_or(0, |request| request.round);
-            let reply = tokio::select! {
-                biased;
-                _ = guard.closed() => return self.probe(channel, client, round).await,
-                reply = self.port.frames.answer(client, frame, !connections.is_full()) => reply?,
-                // A client that waits for its answer sends nothing, so this is its hang-up.
-                true = channel.socket().has_hung_up() => return Ok(()),
-            };
-            self.send(channel, reply.frame).await?;
-            self.context.metrics.frames.add(1);
-            if reply.idle && connections.is_full() {
-                // It has nothing to do, and another client may need its slot.
-                connections.expect(client, Duration::ZERO);
+            let (framing, plain) = Framing::strip(&mut frame);
+            frame.truncate(plain.end);
+            frame.drain(..plain.start);
+            if !self.serve_window(channel, guard, framing, frame).await? {
                 return Ok(());
             }
             frame = self.receive(channel, self.context.limits.idle_timeout).await?;
+        }
+    }
+
+    /// Answers a plain frame with as many replies as its framing asks for. Returns whether the
+    /// connection goes on.
+    async fn serve_window(
+        &self,
+        channel: &mut Channel,
+        guard: &ConnectionGuard<'_>,
+        framing: Framing,
+        mut frame: Vec<u8>,
+    ) -> Result<bool, End> {
+        let connections = &self.peers.connections;
+        let client = guard.client;
+        let (round, size) =
+            Request::parse(&frame).map_or((0, 0), |asked| (asked.round, asked.frame));
+        loop {
+            guard.note_frame();
+            let mut reply = tokio::select! {
+                biased;
+                _ = guard.closed() => {
+                    // Frames that follow a quiet one were sent before, and would prove nothing.
+                    if framing != Framing::QuietPut {
+                        self.probe(channel, client, round).await?;
+                    }
+                    return Ok(false);
+                }
+                reply = self.port.frames.answer(client, frame, !connections.is_full()) => reply?,
+                true = channel.socket().has_hung_up() => return Ok(false),
+            };
+            let next = framing.next_request(round, size, &reply.frame);
+            self.context.metrics.frames.add(1);
+            if !framing.prepare_reply(&mut reply.frame) {
+                return Ok(true);
+            }
+            self.send(channel, reply.frame).await?;
+            if reply.idle && connections.is_full() {
+                // It has nothing to do, and another client may need its slot.
+                connections.expect(client, Duration::ZERO);
+                return Ok(false);
+            }
+            let Some(next) = next else { return Ok(true) };
+            frame = next.into();
         }
     }
 

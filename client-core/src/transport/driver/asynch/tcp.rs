@@ -8,6 +8,7 @@ use super::turn::{self, Durable, within};
 use crate::transport::conversation::{Conversation, Error, Event, Identity, Turn};
 use crate::transport::link::PATIENCE_MS;
 use crate::transport::stream::{Error as TcpError, Stream};
+use crate::transport::window::Windows;
 
 /// How long connecting or writing may take.
 const STALL_MS: u32 = 8 * PATIENCE_MS;
@@ -31,7 +32,7 @@ pub struct TcpDriver<'a, S, D, R> {
     socket: S,
     delay: D,
     stream: Stream,
-    talk: Conversation<'a, R>,
+    talk: Conversation<'a, R, Windows>,
 }
 
 impl<'a, S: Socket, D: DelayNs, R: CryptoRng> TcpDriver<'a, S, D, R> {
@@ -77,12 +78,18 @@ impl<'a, S: Socket, D: DelayNs, R: CryptoRng> TcpDriver<'a, S, D, R> {
                 talk.connected();
             }
             Turn::Exchange => {
+                let awaits_answer = talk.awaits_answer();
                 let (message, line) = talk.message();
                 if let Some(bytes) = stream.outgoing(message, line)? {
-                    within(delay, STALL_MS, write(socket, bytes))
+                    within(delay, STALL_MS, write(socket, bytes, awaits_answer))
                         .await
                         .ok_or(TcpError::Silent)??;
                     stream.sent();
+                }
+                if !awaits_answer {
+                    *stream = Stream::Idle;
+                    talk.sent();
+                    return Ok(Event::Busy);
                 }
                 let read = timed(delay, PATIENCE_MS, socket.read(stream.room(line))).await;
                 let answer = stream.received(read, line)?;
@@ -102,11 +109,15 @@ async fn timed<T>(
     within(delay, ms, work).await.ok_or(ErrorKind::TimedOut)?.map_err(|error| error.kind())
 }
 
-/// Not `write_all`, which panics if a closed socket takes no bytes.
-async fn write(socket: &mut impl Write, mut bytes: &[u8]) -> Result<(), TcpError> {
+/// Not `write_all`, which panics if a closed socket takes no bytes. A flush may wait for the
+/// other end, so only the last frame of a window has one.
+async fn write(socket: &mut impl Write, mut bytes: &[u8], flush: bool) -> Result<(), TcpError> {
     while !bytes.is_empty() {
         let len = socket.write(bytes).await.map_err(|error| TcpError::Socket(error.kind()))?;
         bytes = bytes.get(len..).filter(|_| len > 0).ok_or(TcpError::Closed)?;
     }
-    socket.flush().await.map_err(|error| TcpError::Socket(error.kind()))
+    if flush {
+        socket.flush().await.map_err(|error| TcpError::Socket(error.kind()))?;
+    }
+    Ok(())
 }

@@ -9,6 +9,7 @@ use rand_core::CryptoRng;
 
 use crate::Participant;
 use crate::transport::conversation::{Conversation, Error, Turn};
+use crate::transport::window::Pacing;
 
 /// What an async driver runs: any [`Participant`], or one on [mirrored](super::Mirrored) flash.
 #[expect(private_bounds, reason = "only this crate can say when a message may leave")]
@@ -44,7 +45,7 @@ impl<P: Participant> Stored for P {
 /// Lets other tasks run, and takes a turn. Rule 8: the driver hears of it only when the state that
 /// it rests on is stored.
 pub(super) async fn take(
-    talk: &mut Conversation<'_, impl CryptoRng>,
+    talk: &mut Conversation<'_, impl CryptoRng, impl Pacing>,
     client: &mut impl Durable,
 ) -> Result<Turn, Error> {
     let mut yielded = false;
