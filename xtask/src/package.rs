@@ -14,13 +14,15 @@ const LICENSES: [&str; 2] = ["LICENSE-APACHE", "LICENSE-MIT"];
 
 /// Runs `cargo package` with these options, on a copy of the last commit that has the notices.
 pub fn task(options: &[&str]) -> Result<()> {
-    let changes = output(Command::new("git").args(["status", "--porcelain"]).current_dir(root()))?;
+    let changes = output(git().args(["status", "--porcelain"]))?;
     ensure!(changes.is_empty(), "packages are made of a commit, and these are in none:\n{changes}");
-    let (source, archive) = (target_dir().join("package-source"), target_dir().join("source.tar"));
+    // Cargo keeps the crates that it has verified, by their version and by this path. In another
+    // commit's directory it would build each crate against stale copies of the others.
+    let commit = output(git().args(["rev-parse", "--short", "HEAD"]))?;
+    let directory = target_dir().join("packages").join(commit.trim());
+    let (source, archive) = (directory.join("source"), directory.join("source.tar"));
     empty_directory(&source)?;
-    output(
-        Command::new("git").args(["archive", "HEAD", "--output"]).arg(&archive).current_dir(root()),
-    )?;
+    output(git().args(["archive", "HEAD", "--output"]).arg(&archive))?;
     output(Command::new("tar").arg("-xf").arg(&archive).current_dir(&source))?;
     // Cargo would add these flags to the checkout's, which are the same.
     fs::remove_dir_all(source.join(".cargo"))?;
@@ -30,6 +32,7 @@ pub fn task(options: &[&str]) -> Result<()> {
         serde_json::from_str(&output(cargo().args(metadata).current_dir(&source))?)?;
     let mut package = cargo();
     package.args(["package", "--locked"]).args(options).current_dir(&source);
+    package.env("CARGO_TARGET_DIR", &directory);
     // `publish = false` shows as an empty list of registries.
     let members = metadata["packages"].as_array().into_iter().flatten();
     for member in members.filter(|member| member["publish"].is_null()) {
@@ -42,7 +45,16 @@ pub fn task(options: &[&str]) -> Result<()> {
         package.args(["--package", name]);
     }
     run(&mut package)?;
-    eprintln!("The crates are in {}.", target_dir().join("package").display());
-    eprintln!("To publish just these, run `cargo publish --workspace` in {}.", source.display());
+    eprintln!("The crates are in {}.", directory.join("package").display());
+    eprintln!(
+        "To publish them with their notices, run `cargo publish --workspace` in {}.",
+        source.display()
+    );
     Ok(())
+}
+
+fn git() -> Command {
+    let mut git = Command::new("git");
+    git.current_dir(root());
+    git
 }
