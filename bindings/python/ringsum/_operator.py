@@ -222,4 +222,5 @@ def _done(text: str) -> dict[str, Any]:
         return status
     lost = [f"{c['name']}: {c['lost']}" for c in status["clients"] if c["lost"]]
     lines = [f"round {status['round']} was aborted: {status['abort']}"]
-    raise _native.RoundError("\n".join(lines + status["warnings"] + lost[:10]))
+    message = "\n".join(lines + status["warnings"] + lost[:10])
+    raise _native.RoundError(_native.with_keywords(message))

@@ -12,6 +12,7 @@ import numpy as np
 
 from . import _trees
 from ._arrays import Update
+from ._native import with_keywords
 
 
 class RingsumWarning(UserWarning):
@@ -97,4 +98,4 @@ def warn(messages: Iterable[str]) -> None:
     while frame and frame.f_globals.get("__package__") == __package__:
         frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, RingsumWarning, stacklevel=level)
+        warnings.warn(with_keywords(message), RingsumWarning, stacklevel=level)

@@ -29,7 +29,7 @@ mod _native {
     #[pymodule_export]
     use crate::{
         client::Client,
-        errors::RoundError,
+        errors::{RoundError, with_keywords},
         exchange::Exchange,
         floors::Floors,
         operator::Operator,

@@ -16,7 +16,7 @@ use ringsum_service::members;
 use ringsum_tensors::files::{self, Format, Layout, MAX_VALUES};
 use serde::Serialize;
 
-use crate::errors::{invalid, of_access, of_remote, of_server};
+use crate::errors::{invalid, of_access, of_remote, of_server, with_keywords};
 use crate::keywords::{Keywords, json};
 use crate::tensors::Tensors;
 use crate::waiting;
@@ -39,7 +39,9 @@ impl Operator {
         let access = self.0.clone();
         waiting::run(py, move |_| {
             work(access.remote().map_err(|error| match error {
-                ringsum_operator::Error::NotFound(why) => PyConnectionError::new_err(why),
+                ringsum_operator::Error::NotFound(why) => {
+                    PyConnectionError::new_err(with_keywords(&why))
+                }
                 other => of_server(other),
             })?)
         })

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use pyo3::prelude::*;
 use ringsum_aggregator::{ClientId, Loss};
 use ringsum_client::Reason;
-use ringsum_operator::{outcome, weakness};
+use ringsum_operator::{advice, outcome};
 use ringsum_relay as relay;
 use serde_json::json;
 
@@ -16,7 +16,7 @@ use crate::tensors::Tensors;
 /// The fewest nodes of a round with these keywords. Refuses keywords that no round has.
 #[pyfunction]
 pub fn min_roster(keywords: &str) -> PyResult<u32> {
-    Ok(Keywords::parse(keywords)?.request()?.options.for_planner(0, 0).min_roster)
+    Ok(Keywords::parse(keywords)?.request()?.parse().map_err(invalid)?.min_roster())
 }
 
 /// The parcel that has a node erase this round.
@@ -47,9 +47,9 @@ impl Relay {
         let model = model.map(|model| model.get().take()).transpose()?;
         py.detach(|| {
             let model = model.map(|model| model.into_parts().1).unwrap_or_default();
-            let (spec, mut warnings) =
-                request.bare_spec(number, seats, model).map_err(of_server)?;
-            warnings.extend(weakness::warning(&spec.plan));
+            let policy = request.parse().map_err(invalid)?;
+            let (spec, mut warnings) = policy.spec(number, seats, model).map_err(of_server)?;
+            warnings.extend(advice::weak_graph(&spec.plan));
             let relay = relay::Relay::open(spec, nodes.into_iter().collect()).map_err(invalid)?;
             Ok(Self { relay: Box::new(relay), warnings })
         })

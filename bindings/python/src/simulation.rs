@@ -1,28 +1,13 @@
 //! `simulate` and `plan`.
 
-use std::collections::BTreeMap;
-
 use pyo3::prelude::*;
-use ringsum_operator::weakness;
+use ringsum_operator::advice;
 use ringsum_simulation::{Input, Request, Simulation};
-use serde::Deserialize;
 
 use crate::errors::{invalid, no_result, of_any, of_server};
 use crate::keywords::{Keywords, json};
 use crate::tensors::Tensors;
 use crate::waiting;
-
-/// How the clients of a simulation behave.
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Fleet {
-    weights: Vec<u32>,
-    public_weights: Vec<u32>,
-    metrics: Vec<BTreeMap<String, f64>>,
-    output_client: Option<usize>,
-    drop: Vec<String>,
-    precompute: bool,
-}
 
 /// Runs a round. Returns its result, its report and the warnings.
 #[pyfunction]
@@ -33,13 +18,8 @@ pub fn simulate(
     keywords: &str,
 ) -> PyResult<(Tensors, String, Vec<String>)> {
     let mut keywords = Keywords::parse(keywords)?;
-    let Fleet { weights, public_weights, metrics, output_client, drop, precompute } =
-        keywords.take()?;
-    let dropouts =
-        drop.iter().map(|text| text.parse().map_err(|why| invalid(format!("drop: {why}"))));
-    let (dropouts, options) = (dropouts.collect::<PyResult<_>>()?, keywords.rest()?);
-    let request =
-        Request { options, weights, public_weights, metrics, output_client, dropouts, precompute };
+    let clients = keywords.take()?;
+    let request = Request { clients, options: keywords.rest()? };
     let input = |tensors: &Py<Tensors>| {
         Input::new(&tensors.get().name, tensors.get().take()?).map_err(invalid)
     };
@@ -65,10 +45,10 @@ pub fn plan(
 ) -> PyResult<(String, Vec<String>)> {
     let request = Keywords::parse(keywords)?.request()?;
     waiting::run(py, move |_| {
-        let planned = request.plan(request.clients.unwrap_or(0)).map_err(of_server)?;
+        let planned = request.estimate(request.layout.tensors()).map_err(of_server)?;
         Ok((
             json(&planned.costs(rounds.get().into())),
-            weakness::warning(&planned.plan).into_iter().collect(),
+            advice::weak_graph(&planned.plan).into_iter().collect(),
         ))
     })
 }

@@ -12,7 +12,7 @@ use ringsum_operator::training::{self, Event, TrainingError};
 use ringsum_tensors::files::Output;
 use serde_json::json;
 
-use crate::errors::{invalid, of_remote};
+use crate::errors::{invalid, of_remote, with_keywords};
 use crate::keywords::{Keywords, json};
 use crate::operator::{Operator, connect};
 use crate::tensors::Tensors;
@@ -73,7 +73,9 @@ impl Training {
                 Ok(_) => Ok(None),
                 Err(TrainingError::Aborted(status)) => Ok(Some((json(&status), None))),
                 Err(TrainingError::Remote(error)) => Err(of_remote(error)),
-                Err(TrainingError::File(error)) => Err(PyOSError::new_err(error.to_string())),
+                Err(TrainingError::File(error)) => {
+                    Err(PyOSError::new_err(with_keywords(&error.to_string())))
+                }
                 Err(other) => Err(invalid(other)),
             };
             ends.send(last).ok()

@@ -2,18 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::num::{NonZeroU16, NonZeroU32};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
-use std::time::Duration;
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use ringsum_aggregator::Rho;
 use ringsum_operator::{Pins, credentials::numbered};
 use ringsum_server::Access;
 use ringsum_service::members;
-use ringsum_trustee::{Config, Service};
+use ringsum_trustee::{Config, Delta, Options, Service};
 use serde::Deserialize;
 use tokio::runtime::Runtime;
 
@@ -22,46 +19,22 @@ use crate::keywords::Keywords;
 use crate::waiting::{self, lock};
 use crate::warnings::warn;
 
-/// The options of `ringsum trustee serve`.
+/// The options of `ringsum trustee serve` that are neither rules nor limits.
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Options {
+struct Setup {
     server_key: String,
     members: PathBuf,
-    dp_delta: f64,
     listen: Option<SocketAddr>,
     api: Option<SocketAddr>,
-    min_roster: Option<u32>,
-    max_epsilon: Option<f64>,
-    max_values: Option<u32>,
-    max_connections: Option<NonZeroU16>,
-    timeout: Option<NonZeroU32>,
-    idle_timeout: Option<NonZeroU32>,
 }
 
-impl Options {
-    fn config(&self, state: &Path) -> PyResult<Config> {
+impl Setup {
+    fn config(&self, state: &Path, options: &Options) -> PyResult<Config> {
         let mut config = Config::loopback(state, &self.members, key(&self.server_key)?);
-        let Config { listen, api, rules, limits, .. } = &mut config;
-        let (least, delta) = (rules.min_roster, self.dp_delta);
-        if !(delta > 0.0 && delta < 1.0) {
-            return Err(invalid("dp_delta is a number between 0 and 1, such as 1e-6"));
-        } else if self.min_roster.is_some_and(|floor| floor < least) {
-            return Err(invalid(format!("min_roster is at least {least}")));
-        }
-        let budget = |epsilon| {
-            Rho::budget(epsilon, delta)
-                .ok_or_else(|| invalid("max_epsilon must be a positive number"))
-        };
-        let seconds = |seconds: NonZeroU32| Duration::from_secs(seconds.get().into());
-        (*listen, *api) = (self.listen.unwrap_or(*listen), self.api.unwrap_or(*api));
-        rules.min_roster = self.min_roster.unwrap_or(least);
-        rules.max_values = self.max_values.unwrap_or(rules.max_values);
-        rules.budget = self.max_epsilon.map(budget).transpose()?;
-        limits.max_connections =
-            self.max_connections.map_or(limits.max_connections, |most| most.get().into());
-        limits.timeout = self.timeout.map_or(limits.timeout, seconds);
-        limits.idle_timeout = self.idle_timeout.map_or(limits.idle_timeout, seconds);
+        config.listen = self.listen.unwrap_or(config.listen);
+        config.api = self.api.unwrap_or(config.api);
+        config.rules = options.rules().map_err(invalid)?;
+        config.limits = options.limits();
         Ok(config)
     }
 }
@@ -91,7 +64,8 @@ pub struct Trustee {
     #[pyo3(get)]
     api: String,
     state: PathBuf,
-    options: Options,
+    members: PathBuf,
+    delta: Delta,
     running: Mutex<Option<(Service, Runtime)>>,
 }
 
@@ -99,16 +73,24 @@ pub struct Trustee {
 impl Trustee {
     #[new]
     fn new(py: Python<'_>, state: PathBuf, keywords: &str) -> PyResult<Self> {
-        let options: Options = Keywords::parse(keywords)?.rest()?;
-        let config = options.config(&state)?;
+        let mut keywords = Keywords::parse(keywords)?;
+        let setup: Setup = keywords.take()?;
+        let options: Options = keywords.rest()?;
+        let config = setup.config(&state, &options)?;
         if let Some(warning) = py.detach(|| budget_warning(&config)) {
             warn(py, &warning)?;
         }
-        waiting::run(py, |_| {
+        waiting::run(py, move |_| {
             let runtime = Runtime::new()?;
             let service = runtime.block_on(Service::start(config)).map_err(failed)?;
-            let (address, api) = (service.address().to_string(), service.api().to_string());
-            Ok(Self { address, api, state, options, running: Mutex::new(Some((service, runtime))) })
+            Ok(Self {
+                address: service.address().to_string(),
+                api: service.api().to_string(),
+                state,
+                members: setup.members,
+                delta: options.dp_delta,
+                running: Mutex::new(Some((service, runtime))),
+            })
         })
     }
 
@@ -118,8 +100,8 @@ impl Trustee {
             let spent =
                 BTreeMap::from_iter(ringsum_trustee::spending(&self.state).map_err(failed)?);
             let epsilon =
-                |key| spent.get(&key).copied().unwrap_or_default().epsilon(self.options.dp_delta);
-            let listed = members::read(&self.options.members).map_err(invalid)?;
+                |key| spent.get(&key).copied().unwrap_or_default().epsilon(self.delta.get());
+            let listed = members::read(&self.members).map_err(invalid)?;
             Ok(listed.into_iter().map(|member| (member.name, epsilon(member.key))).collect())
         })
     }

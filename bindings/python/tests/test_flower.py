@@ -235,7 +235,7 @@ def fail(content):
         (fail, "could not make its update"),
         (lambda c: c["arrays"].update(record({"bias": np.full(20, np.nan)})), "is NaN"),
         (lambda c: c["arrays"].update(record({"bias": np.zeros(21)})), "(21,)"),
-        (lambda c: c["metrics"].update({"num-examples": 100_001}), "--max-weight"),
+        (lambda c: c["metrics"].update({"num-examples": 100_001}), "max_weight"),
         (lambda c: c["metrics"].update({"num-examples": 0}), "weight is 0"),
         (lambda c: c["metrics"].update({"num-examples": 0.5}), "a whole number"),
         (lambda c: c["metrics"].update({"loss": float("nan")}), "has no mean"),

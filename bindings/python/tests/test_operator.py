@@ -50,3 +50,21 @@ def test_differential_privacy_asks_for_a_least_noise_and_a_budget(tmp_path):
         with pytest.warns(RingsumWarning, match="1 of 3 devices, b among") as caught:
             ringsum.Trustee(state, max_epsilon=3, **options).close()
     assert caught[0].filename == __file__
+
+
+def test_errors_and_warnings_name_keywords(fleet):  # noqa: F811
+    noise = {"dp_clip": 1, "dp_noise": 1}
+    for call, message in [
+        (lambda: ringsum.plan(5, 9, dp_clip=1), "both `dp_clip` and `dp_noise`"),
+        (lambda: ringsum.plan(5, 9, **noise), 'needs `policy="trustee"`'),
+        (lambda: ringsum.plan(5, 9, bits=96), "lower `bits`"),
+        (lambda: fleet.server.open(values=2, sample=3, clients=3), "out `clients`"),
+        (lambda: fleet.server.open(values=2, join_deadline=0), "`join_deadline`"),
+        (lambda: fleet.client(0, min_corrupt=2), "`min_corrupt` must be a fraction"),
+    ]:
+        with pytest.raises(ValueError) as refusal:
+            call()
+        assert message in str(refusal.value) and "--" not in str(refusal.value)
+    with pytest.warns(RingsumWarning, match="raise `corrupt`"):
+        ringsum.plan(100, 10, corrupt=0, lost=0)
+    fleet.client(0, min_corrupt=1)

@@ -208,7 +208,7 @@ def crash(index, round):
         (
             lambda i, round: round.submit(np.ones(2), weight=2),
             ValueError,
-            "--max-weight",
+            "max_weight",
         ),
         (
             lambda i, round: round.submit(np.ones(2), weight=-1),
@@ -317,7 +317,7 @@ def test_mistakes_are_ordinary_exceptions(fleet, tmp_path):
         (lambda: server.open(values=2, join_deadline=np.nan), ValueError, "finite"),
         (lambda: server.status(99), ValueError, "99"),
         (lambda: fleet.client(0), BlockingIOError, "another client"),
-        (lambda: fleet.client(1, min_corrupt=1), ValueError, "fraction"),
+        (lambda: fleet.client(1, min_corrupt=1.5), ValueError, "fraction"),
         (lambda: fleet.client(1, flor=1), TypeError, "flor"),
         (
             lambda: ringsum.Client(server.address, state / "x"),

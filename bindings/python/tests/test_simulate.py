@@ -244,7 +244,7 @@ def test_bfloat16_is_widened_where_numpy_has_none(monkeypatch):
 def test_clipping_warns_at_the_callers_line():
     with pytest.warns(RingsumWarning) as caught:
         result = ringsum.simulate([[0.0, 1.0], [0.0, 1.0], [20.0, 1.0]])
-    assert "update 2" in str(caught[0].message) and "--clip" in str(caught[0].message)
+    assert "update 2" in str(caught[0].message) and "`clip" in str(caught[0].message)
     assert caught[0].filename == __file__
     assert result.clipped == 1 and result.mean == pytest.approx([8 / 3, 1], abs=1e-5)
 
@@ -285,7 +285,7 @@ GOOD = np.ones(3)
         ([None] * 3, {}, TypeError, "holds object"),
         ([[[1.0], [1.0, 2.0]]] * 3, {}, TypeError, "not an array"),
         ([np.ma.masked_less([1.0, -1.0], 0)] * 3, {}, ValueError, "masked"),
-        ([[2**40]] * 3, {}, ValueError, "--bits 42"),
+        ([[2**40]] * 3, {}, ValueError, "bits=42"),
         ([GOOD] * 3, {"weights": [1, 2]}, ValueError, "2 weights"),
         ([GOOD] * 3, {"weights": []}, ValueError, "empty"),
         ([GOOD] * 3, {"weights": [1, 0.5, 1]}, ValueError, "whole number"),
@@ -297,7 +297,7 @@ GOOD = np.ones(3)
         ([GOOD] * 3, {"bits": "16"}, TypeError, "bits: invalid type"),
         ([GOOD] * 3, {"policy": "lax"}, ValueError, "policy: .*resilient"),
         ([GOOD] * 3, {"clipp": 1}, TypeError, "unexpected keyword argument 'clipp'"),
-        ([GOOD] * 3, {"deltas": True}, ValueError, "--model"),
+        ([GOOD] * 3, {"deltas": True}, ValueError, "`model`"),
         ([GOOD] * 3, {"drop": {0: "lunch"}}, ValueError, "phases are"),
     ],
 )

@@ -16,6 +16,7 @@ use crate::client::{
     self, Event, Files, Guards, HostOptions, LinkError, Recipe, Setup, Turn, Worker,
 };
 use crate::files::Output;
+use crate::options::Floors;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -32,7 +33,7 @@ In a trustee round it is done once its upload is stored, unless it has --out.";
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The update; it is read anew in each round
+    /// The update. It is read anew in each round
     file: PathBuf,
     /// The file that `ringsum enroll` or `ringsum provision` wrote
     #[arg(long, value_name = "FILE")]
@@ -43,7 +44,7 @@ pub struct Args {
     /// Save each round's result here, in the format of its extension
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
-    /// The update's weight, such as its number of examples; nobody else sees it. With 0 the client
+    /// The update's weight, such as its number of examples. Nobody else sees it. With 0 the client
     /// stays off the roster, and gets no result
     #[arg(long, value_name = "W", default_value_t = 1)]
     weight: u32,
@@ -52,33 +53,38 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 1)]
     rounds: u64,
     /// Save each round's model here, before the update is sent
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, help_heading = "Training", value_name = "FILE")]
     model: Option<PathBuf>,
     /// A shell command that writes the update in each round, once the model is saved
-    #[arg(long, value_name = "COMMAND")]
+    #[arg(long, help_heading = "Training", value_name = "COMMAND")]
     train: Option<String>,
     /// The model that the update was trained on; a round with any other model is declined
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, help_heading = "Training", value_name = "FILE")]
     trained_on: Option<PathBuf>,
-    /// Encrypt ahead while --train runs; it takes as much memory as the upload has bytes
-    #[arg(long)]
+    /// Encrypt ahead while --train runs. It takes as much memory as the upload has bytes
+    #[arg(long, help_heading = "Training")]
     precompute: bool,
     /// Decline a round sooner than send an update that was sent before
-    #[arg(long)]
+    #[arg(long, help_heading = "Training")]
     no_repeats: bool,
-    /// Clamp a weight or an integer beyond the round's limit, in place of declining. To decline
-    /// shows the server that the limit was passed, and a few rounds with other limits show it the
-    /// number itself. Trustee rounds always clamp
-    #[arg(long)]
-    clamp: bool,
     /// Where to keep the round's state [default: beside the credential]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, help_heading = "State and connection", value_name = "DIR")]
     state_dir: Option<PathBuf>,
     /// Fail after this long without an answer; 0 is never
-    #[arg(long, value_name = "SECONDS", default_value_t = 600)]
+    #[arg(
+        long,
+        help_heading = "State and connection",
+        value_name = "SECONDS",
+        default_value_t = 600
+    )]
     give_up: u64,
     /// The largest frame to send or take
-    #[arg(long, value_name = "BYTES", default_value_t = 65_519)]
+    #[arg(
+        long,
+        help_heading = "State and connection",
+        value_name = "BYTES",
+        default_value_t = 65_519
+    )]
     #[arg(value_parser = clap::value_parser!(u16).range(256..=65_519))]
     frame: u16,
     /// Print one JSON object on stdout at the end
@@ -86,34 +92,6 @@ pub struct Args {
     json: bool,
     #[command(flatten)]
     floors: Floors,
-}
-
-#[derive(Debug, clap::Args)]
-#[command(next_help_heading = "What a round must promise", about = None, long_about = None)]
-struct Floors {
-    /// The fewest updates that ours may be summed with, itself included
-    #[arg(long, value_name = "N", default_value_t = client::settings().min_roster)]
-    min_roster: u32,
-    /// The fewest neighbours that must survive
-    #[arg(long, value_name = "N", default_value_t = client::settings().min_neighbours)]
-    min_neighbours: u16,
-    /// The fraction of the seats that may collude with the server, which the round must withstand
-    #[arg(long, value_name = "FRACTION", default_value = "0", value_parser = parse_thousandths)]
-    min_corrupt: u16,
-    /// Join only rounds with --policy strict
-    #[arg(long)]
-    strict_only: bool,
-    /// Join only rounds with an output client
-    #[arg(long)]
-    hidden_only: bool,
-}
-
-/// Rounds up, so that the floor is never lower than was asked.
-fn parse_thousandths(text: &str) -> Result<u16, &'static str> {
-    match text.parse::<f64>() {
-        Ok(fraction @ 0.0..=1.0) => Ok((fraction * 1000.0 - 1e-9).ceil() as u16),
-        _ => Err("give a fraction from 0 to 1, such as 0.1"),
-    }
 }
 
 /// What `--json` prints.
@@ -210,13 +188,7 @@ fn start(args: &Args, screen: MultiProgress) -> anyhow::Result<Worker> {
         train: args.train.clone(),
         precompute: args.precompute,
     };
-    let mut settings = client::settings();
-    settings.min_roster = args.floors.min_roster;
-    settings.min_neighbours = args.floors.min_neighbours;
-    settings.min_corrupt = args.floors.min_corrupt;
-    settings.strict_only = args.floors.strict_only;
-    settings.hidden_only = args.floors.hidden_only;
-    settings.clamp = args.clamp;
+    let settings = args.floors.apply(client::settings())?;
     let give_up_after = (args.give_up > 0).then(|| Duration::from_secs(args.give_up));
     let setup = Setup {
         server: args.server.clone(),

@@ -9,7 +9,7 @@ use tracing::{Level, info};
 use super::signals::StopSignals;
 
 #[derive(Clone, Copy, Debug, clap::Args)]
-#[command(about = None, long_about = None)]
+#[command(next_help_heading = "The log", about = None, long_about = None)]
 pub struct Log {
     /// The form of the log on stderr
     #[arg(long, value_enum, value_name = "FORMAT", default_value_t)]

@@ -6,16 +6,14 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 use indicatif::{HumanBytes, HumanCount};
-use ringsum_aggregator::Plan;
 use serde::Serialize;
 
 use super::options::RoundArgs;
 use crate::compare::{Case, Comparison};
 use crate::files::{Layout, TensorInfo, write_atomically};
+use crate::operator::advice;
 use crate::operator::noise::Privacy;
-use crate::operator::planning::{Costs, Parameters, Planned, Subject};
-use crate::operator::weakness;
-use crate::update::TrainerConfig;
+use crate::operator::planning::{Costs, Parameters};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -29,7 +27,7 @@ Examples:
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// How many clients the round has seats for
+    /// How many clients the round is for
     #[arg(long, value_name = "N")]
     clients: u32,
 
@@ -37,7 +35,7 @@ pub struct Args {
     #[arg(long, value_name = "M", required_unless_present = "like")]
     values: Option<usize>,
 
-    /// Count the values of this file
+    /// Take the number of values, and the tensors, from this file
     #[arg(long, value_name = "FILE", conflicts_with = "values")]
     like: Option<PathBuf>,
 
@@ -75,7 +73,8 @@ pub(super) fn upload(parameters: &Parameters, bytes: u64) -> String {
 pub(super) fn describe(parameters: &Parameters, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     let Parameters { clients, scheme, n, q_bits, bits, clip, neighbours, threshold, .. } =
         parameters;
-    let (values, limbs) = (HumanCount(parameters.values as u64), parameters.primes.len());
+    let values = HumanCount(parameters.values as u64);
+    let limbs = parameters.primes.len();
     let plural = if limbs == 1 { "" } else { "s" };
     let protocol =
         format!("{:?}, {:?} finish", parameters.policy, parameters.finish).to_lowercase();
@@ -131,8 +130,13 @@ impl fmt::Display for Report {
             "error bound  {:.2e}, clipping and the output's type aside",
             costs.error_bound
         )?;
-        costs.privacy.iter().try_for_each(|privacy| noise(privacy, *rounds, f))?;
-        comparison.iter().try_for_each(|comparison| write!(f, "\n{comparison}"))
+        if let Some(privacy) = &costs.privacy {
+            noise(privacy, *rounds, f)?;
+        }
+        if let Some(comparison) = comparison {
+            write!(f, "\n{comparison}")?;
+        }
+        Ok(())
     }
 }
 
@@ -142,28 +146,21 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Some(like) => Layout::read(like)?.tensors().to_vec(),
         None => vec![TensorInfo::vector(args.values.unwrap_or_default())],
     };
-    let values = tensors.iter().map(TensorInfo::values).sum();
-    let mut options = round.for_planner(args.clients, values);
-    options.max_weight = args.max_weight;
-    let subject = Subject { tensors: &tensors, metrics: &[], config: &TrainerConfig::new() };
-    let planned = Planned::new(&round, options, subject)?;
-    let plan = &planned.plan;
-    weakness::warning(plan).inspect(|warning| eprintln!("warning: {warning}"));
+    let planned = round.estimate(args.clients, args.max_weight, &tensors)?;
+    if let Some(warning) = advice::weak_graph(&planned.plan) {
+        eprintln!("warning: {warning}");
+    }
 
-    let total_weight = u64::from(args.clients) * u64::from(args.max_weight);
-    let comparison = args.compare.then(|| {
-        // A preset takes the worst case for its noise, so our own bound comes from the planner's set.
-        (options.preset, options.bits, options.noise) = (None, Some(2), None);
-        Plan::new(&options).map(|planned| {
-            Comparison::new(Case {
-                clients: args.clients,
-                values: values as u64,
-                precision_bits: plan.bits() + total_weight.next_power_of_two().ilog2(),
-                noise: planned.noise_bound().into(),
-            })
-        })
-    });
-    let comparison = comparison.transpose()?;
+    let costs = planned.costs(args.rounds);
+    let mut comparison = None;
+    if args.compare {
+        comparison = Some(Comparison::new(Case {
+            clients: args.clients,
+            values: costs.parameters.values as u64,
+            precision_bits: planned.sum_bits(),
+            noise: planned.tail_bound()?.into(),
+        }));
+    }
     if let (Some(comparison), Some(path)) = (&comparison, &args.svg) {
         let is_svg =
             path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg"));
@@ -171,10 +168,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         write_atomically(path, |file| Ok(file.write_all(comparison.chart().as_bytes())?))?;
     }
 
-    Ok(print(
-        &Report { costs: planned.costs(args.rounds), rounds: args.rounds, comparison },
-        args.json,
-    )?)
+    Ok(print(&Report { costs, rounds: args.rounds, comparison }, args.json)?)
 }
 
 /// Prints a report for people, or as one JSON object.

@@ -28,20 +28,20 @@ pub struct Args {
     /// Where clients connect; port 0 takes any that is free
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7464")]
     listen: SocketAddr,
-    /// Where the operator's HTTP API listens; it has no TLS, so keep it on loopback
+    /// Where the operator's HTTP API listens. It has no TLS, so keep it on loopback
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7465")]
     api: SocketAddr,
-    /// Also take messages here, at POST /v1/messages; a TLS proxy may stand in front
+    /// Also take messages here, at POST /v1/messages. A TLS proxy may stand in front
     #[arg(long, value_name = "ADDR")]
     http: Option<SocketAddr>,
-    /// A trustee, with the key from `ringsum trustee key`; once for each, up to 4
+    /// A trustee, with the key from `ringsum trustee key`. Give it once for each, up to 4
     #[arg(long = "trustee", value_name = "KEY@ADDR")]
     trustees: Vec<TrusteeAddress>,
-    #[command(flatten)]
-    log: Log,
     /// Once ready, print the addresses on stdout as one JSON object
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    log: Log,
     #[command(flatten)]
     limits: Limits,
     #[command(flatten)]

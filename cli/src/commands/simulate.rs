@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use ringsum_aggregator::Phase;
-use ringsum_simulation::{Dropout, Ended, Input, Progress, Request, Simulation};
+use ringsum_simulation::{Clients, Ended, Input, Progress, Request, Simulation};
 use serde::Serialize;
 
 use super::options::RoundArgs;
@@ -35,43 +35,19 @@ pub struct Args {
     #[arg(long, short, value_name = "OUT")]
     out: PathBuf,
 
-    /// The model that the updates were trained from; the result has its form, and --deltas needs it
+    /// The model that the updates were trained from. The result has its form, and --deltas needs it
     #[arg(long, value_name = "FILE")]
     model: Option<PathBuf>,
-
-    /// Each client's weight, a whole number that the server does not see
-    #[arg(long, value_name = "W,W,...", value_delimiter = ',', value_parser = parse_weight)]
-    #[arg(allow_hyphen_values = true)]
-    weights: Vec<u32>,
-
-    /// Weights that the server applies; needs --policy strict
-    #[arg(long, value_name = "W,W,...", value_delimiter = ',', value_parser = parse_weight)]
-    #[arg(allow_hyphen_values = true, conflicts_with = "weights")]
-    public_weights: Vec<u32>,
-
-    /// Client I, counted from 0, finishes the round, and the server does not see the result
-    #[arg(long, value_name = "I")]
-    output_client: Option<usize>,
-
-    /// Client I, counted from 0, falls silent before cohort, upload or finish
-    #[arg(long, value_name = "I@PHASE,...", value_delimiter = ',')]
-    drop: Vec<Dropout>,
-
-    /// Clients prepare their pads and shares before they read their updates
-    #[arg(long)]
-    precompute: bool,
 
     /// Print one JSON object
     #[arg(long)]
     json: bool,
 
     #[command(flatten)]
-    round: RoundArgs,
-}
+    clients: Clients,
 
-fn parse_weight(text: &str) -> Result<u32, String> {
-    let advice = "a weight is a whole number from 0 to 4294967295; scale fractions up";
-    text.trim().parse().map_err(|_| advice.into())
+    #[command(flatten)]
+    round: RoundArgs,
 }
 
 /// A bar on a terminal, and nothing elsewhere. It goes when it is dropped.
@@ -95,23 +71,18 @@ impl fmt::Display for Report {
         describe(&round.parameters, f)?;
         writeln!(f, "upload       {}", upload(&round.parameters, round.upload_bytes))?;
         writeln!(f, "error bound  {:.2e}, clipping aside", round.error_bound)?;
-        round.privacy.iter().try_for_each(|privacy| noise(privacy, 1, f))?;
-        let (what, clients) = (if round.sum { "sum" } else { "mean" }, round.roster.len());
+        if let Some(privacy) = &round.privacy {
+            noise(privacy, 1, f)?;
+        }
+        let what = if round.sum { "sum" } else { "mean" };
+        let clients = round.roster.len();
         writeln!(f, "result       {out}: the {what} of {clients} clients, in {seconds:.2} s")
     }
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let request = Request {
-        options: args.round.options()?,
-        weights: args.weights,
-        public_weights: args.public_weights,
-        output_client: args.output_client,
-        dropouts: args.drop,
-        precompute: args.precompute,
-        ..Request::default()
-    };
-    request.check(args.files.len())?;
+    let request = Request { options: args.round.options()?, clients: args.clients };
+    request.clients.check(args.files.len())?;
     let output = Output::new(&args.out, &args.files.iter().chain(&args.model).collect::<Vec<_>>())?;
     let model = args.model.as_ref().map(Input::read).transpose()?;
     let simulation = Simulation::new(request, read(&args.files)?, model)?;

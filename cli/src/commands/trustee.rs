@@ -4,13 +4,11 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
-use anyhow::{Context, anyhow};
-use clap::value_parser;
+use anyhow::anyhow;
 use ringsum_aggregator::Rho;
 use ringsum_service::members;
-use ringsum_trustee::{self as trustee, Config, Limits, Rules, Service};
+use ringsum_trustee::{self as trustee, Config, Delta, Options, Service};
 use serde::Serialize;
 use serde_json::json;
 use tracing::info;
@@ -58,7 +56,8 @@ enum Action {
         /// Name the devices after this list, and show those that have spent nothing
         #[arg(long, value_name = "FILE")]
         members: Option<PathBuf>,
-        #[command(flatten)]
+        /// The δ at which ε is reckoned
+        #[arg(long = "dp-delta", value_name = "D", default_value_t)]
         delta: Delta,
     },
     /// Keep the key, and replace a journal that is missing or damaged by an empty one
@@ -69,25 +68,12 @@ enum Action {
     },
 }
 
-#[derive(Clone, Copy, Debug, clap::Args)]
-#[command(about = None, long_about = None)]
-struct Delta {
-    /// The δ at which ε is reckoned
-    #[arg(long, value_name = "D", default_value = "1e-6", value_parser = parse_delta)]
-    dp_delta: f64,
-}
-
-fn parse_delta(text: &str) -> Result<f64, &'static str> {
-    let delta = text.parse().ok().filter(|&delta| delta > 0.0 && delta < 1.0);
-    delta.ok_or("give a number between 0 and 1, such as 1e-6")
-}
-
 #[derive(Debug, clap::Args)]
 struct Serve {
     /// The aggregator's public key, from `ringsum key`
     #[arg(long, value_name = "KEY", value_parser = members::parse_key)]
     server_key: [u8; 32],
-    /// The devices, as `ringsum provision` listed them; a change counts from the next round
+    /// The devices, as `ringsum provision` listed them. A change counts from the next round
     #[arg(long, value_name = "FILE")]
     members: PathBuf,
     /// Where the aggregator connects; port 0 takes any that is free
@@ -96,34 +82,10 @@ struct Serve {
     /// Where /health and /metrics are served, without TLS or a token
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0")]
     api: SocketAddr,
-    /// Refuse rounds that could sum fewer devices than this
-    #[arg(long, value_name = "N", default_value_t = Rules::default().min_roster)]
-    #[arg(value_parser = value_parser!(u32).range(3..))]
-    min_roster: u32,
-    /// Each device's budget over all rounds. Rounds without noise are then refused. It protects only
-    /// devices that were provisioned with --min-noise
-    #[arg(long, value_name = "E", allow_hyphen_values = true)]
-    max_epsilon: Option<f64>,
     #[command(flatten)]
-    delta: Delta,
+    options: Options,
     #[command(flatten)]
     log: Log,
-    /// Values in an update
-    #[arg(long, value_name = "N", default_value_t = Rules::default().max_values)]
-    #[arg(help_heading = "Limits")]
-    max_values: u32,
-    /// The aggregator's connections at once
-    #[arg(long, value_name = "N", default_value_t = Limits::default().max_connections as u16)]
-    #[arg(help_heading = "Limits", value_parser = value_parser!(u16).range(1..))]
-    max_connections: u16,
-    /// How long a caller may stall in its handshake or within a message
-    #[arg(long, value_name = "SECONDS", default_value_t = Limits::default().timeout.as_secs())]
-    #[arg(help_heading = "Limits", value_parser = value_parser!(u64).range(1..=10_000_000))]
-    timeout: u64,
-    /// How long the aggregator may stay connected without a word
-    #[arg(long, value_name = "SECONDS", default_value_t = Limits::default().idle_timeout.as_secs())]
-    #[arg(help_heading = "Limits", value_parser = value_parser!(u64).range(1..=10_000_000))]
-    idle_timeout: u64,
 }
 
 pub fn run(Args { state, json, action }: Args) -> anyhow::Result<()> {
@@ -139,21 +101,15 @@ pub fn run(Args { state, json, action }: Args) -> anyhow::Result<()> {
 
 async fn serve(state: PathBuf, args: Serve, json: bool) -> anyhow::Result<()> {
     let mut stop = StopSignals::new()?;
-    let Serve { server_key, members, listen, api, min_roster, max_epsilon, .. } = args;
-    let budget = |epsilon| {
-        Rho::budget(epsilon, args.delta.dp_delta).context("--max-epsilon must be a positive number")
-    };
-    let mut rules = Rules::default();
-    (rules.min_roster, rules.max_values) = (min_roster, args.max_values);
-    rules.budget = max_epsilon.map(budget).transpose()?;
-    let limits = Limits {
-        max_connections: args.max_connections.into(),
-        timeout: Duration::from_secs(args.timeout),
-        idle_timeout: Duration::from_secs(args.idle_timeout),
-    };
+    let Serve { server_key, members, listen, api, options, .. } = args;
+    let Options { min_roster, max_epsilon, .. } = options;
+    let rules = options.rules()?;
+    let limits = options.limits();
     let config = Config { state: state.clone(), members, server_key, listen, api, rules, limits };
     let service = Service::start(config).await?;
-    let (listen, api, key) = (service.address(), service.api(), hex::encode(service.key()));
+    let listen = service.address();
+    let api = service.api();
+    let key = hex::encode(service.key());
     info!(%listen, %api, ?state, key, min_roster, max_epsilon, "serving");
     if json {
         writeln!(io::stdout(), "{}", json!({ "listen": listen, "api": api, "key": key }))?;
@@ -179,7 +135,7 @@ fn spending(state: PathBuf, list: Option<PathBuf>, delta: Delta, json: bool) -> 
         name,
         key: hex::encode(key),
         rho: rho.get(),
-        epsilon: rho.epsilon(delta.dp_delta),
+        epsilon: rho.epsilon(delta.get()),
     };
     let mut devices = Vec::new();
     for member in listed.into_iter().flatten() {
@@ -190,9 +146,9 @@ fn spending(state: PathBuf, list: Option<PathBuf>, delta: Delta, json: bool) -> 
 
     let mut out = io::BufWriter::new(io::stdout());
     if json {
-        writeln!(out, "{}", json!({ "delta": delta.dp_delta, "devices": devices }))?;
+        writeln!(out, "{}", json!({ "delta": delta.get(), "devices": devices }))?;
     } else {
-        writeln!(out, "{:>10} {:>12}  device (δ = {:e})", "ε", "ρ", delta.dp_delta)?;
+        writeln!(out, "{:>10} {:>12}  device (δ = {:e})", "ε", "ρ", delta.get())?;
         for Account { name, key, rho, epsilon } in devices {
             writeln!(out, "{epsilon:>10.4} {rho:>12.6}  {}", name.unwrap_or(key))?;
         }

@@ -3,13 +3,16 @@
 use ringsum_aggregator::{Abort, ClientId, Loss, Phase, Plan, Policy, Status};
 use ringsum_client::Announcement;
 
-use crate::{spelling::with_flags, weakness};
+use crate::spelling::with_flags;
 
 /// Looks up a client's name.
 pub type NameOf<'a> = &'a dyn Fn(ClientId) -> String;
 
 /// The most names in one message.
 const NAMED: usize = 10;
+
+/// A graph is weak unless it withstands these thousandths of its seats: half the default.
+const LEAST_CORRUPT: u16 = 50;
 
 const TRAIN_AGAIN: &str = "Its sum may have been open to the server, so have the clients train \
     again: a second sum of the same updates, less one, gives that one away";
@@ -77,7 +80,19 @@ pub fn privacy(
         )
     });
     let repeat = follows_abort.map(|last| format!("round {last} was aborted. {TRAIN_AGAIN}"));
-    race.into_iter().chain(weakness::warning(plan)).chain(repeat)
+    race.into_iter().chain(weak_graph(plan)).chain(repeat)
+}
+
+/// The warning for a weak graph, if this plan has one.
+pub fn weak_graph(plan: &Plan) -> Option<String> {
+    (!plan.withstands(LEAST_CORRUPT)).then(|| {
+        format!(
+            "this round is weak: the server and {} of a client's {} neighbours can read its update, \
+             and one corrupt client in twenty may be enough for that; raise --corrupt",
+            plan.colluders(),
+            plan.neighbours()
+        )
+    })
 }
 
 /// The first few of these clients' names, and how many more there are.

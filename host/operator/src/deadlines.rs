@@ -5,7 +5,7 @@ use std::time::Duration;
 use ringsum_aggregator::{Deadlines, Plan, Spec};
 use serde::{Deserialize, Serialize};
 
-use super::Error;
+use crate::options::{Name, OptionError};
 
 const SHORTEST_DEFAULT: f64 = 60.0;
 /// Uploading includes fetching the model and training.
@@ -21,24 +21,24 @@ const LONGEST: f64 = 30.0 * 86_400.0;
 #[command(next_help_heading = "Deadlines, in seconds", about = None, long_about = None)]
 #[serde(default, deny_unknown_fields)]
 pub struct DeadlineSeconds {
-    /// For every phase without one of its own [default: 60, and 600 to upload; more with many
-    /// neighbours]
+    /// The time for each phase that is given none below [default: 60, and 600 to upload; more with
+    /// many neighbours]
     #[arg(long = "deadline", value_name = "SECONDS")]
     pub each: Option<f64>,
-    /// For joining
+    /// The time to join
     #[arg(long = "join-deadline", value_name = "SECONDS")]
     pub join: Option<f64>,
-    /// For sealing shares to neighbours
+    /// The time to send key shares to neighbours
     #[arg(long = "cohort-deadline", value_name = "SECONDS")]
     pub cohort: Option<f64>,
-    /// For fetching the model, training and uploading; also for an output client to seal. A
-    /// trustee round has no other
+    /// The time to fetch the model, train and upload, and for an output client to seal the result. A
+    /// trustee round has no other deadline
     #[arg(long = "upload-deadline", value_name = "SECONDS")]
     pub upload: Option<f64>,
-    /// For the partial decryption or the key
+    /// The time to send the partial decryption or the key
     #[arg(id = "finish-deadline", long, value_name = "SECONDS")]
     pub finish: Option<f64>,
-    /// For recovering clients that fell silent after their upload
+    /// The time to recover the keys of clients that dropped out after their upload
     #[arg(long = "recover-deadline", value_name = "SECONDS")]
     pub recover: Option<f64>,
 }
@@ -50,15 +50,27 @@ impl DeadlineSeconds {
     }
 
     /// The seconds that were given, each with its option.
-    pub(super) fn given(&self) -> [(&'static str, Option<f64>); 6] {
+    pub(crate) fn given(&self) -> [(Name, Option<f64>); 6] {
         [
-            ("--deadline", self.each),
-            ("--join-deadline", self.join),
-            ("--cohort-deadline", self.cohort),
-            ("--upload-deadline", self.upload),
-            ("--finish-deadline", self.finish),
-            ("--recover-deadline", self.recover),
+            (Name::Deadline, self.each),
+            (Name::JoinDeadline, self.join),
+            (Name::CohortDeadline, self.cohort),
+            (Name::UploadDeadline, self.upload),
+            (Name::FinishDeadline, self.finish),
+            (Name::RecoverDeadline, self.recover),
         ]
+    }
+
+    /// Refuses a time that is out of range.
+    pub(crate) fn check(&self) -> Result<(), OptionError> {
+        for (option, seconds) in self.given() {
+            if let Some(seconds) = seconds.filter(|seconds| !(0.001..=LONGEST).contains(seconds)) {
+                return Err(option.refused(format!(
+                    "{option}: a deadline is from 0.001 to {LONGEST} seconds, not {seconds:?}"
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// Has the first phase wait for clients that are asleep, unless its deadline was given.
@@ -73,14 +85,8 @@ impl DeadlineSeconds {
     }
 
     /// Fills in the defaults, which give a small device time for each of its neighbours.
-    pub(super) fn resolve(&self, plan: &Plan) -> Result<Deadlines, Error> {
-        for (option, seconds) in self.given() {
-            if let Some(seconds) = seconds.filter(|seconds| !(0.001..=LONGEST).contains(seconds)) {
-                return Err(Error::Invalid(format!(
-                    "{option}: a deadline is from 0.001 to {LONGEST} seconds, not {seconds:?}"
-                )));
-            }
-        }
+    /// The times must have passed [`Self::check`].
+    pub(crate) fn resolve(&self, plan: &Plan) -> Deadlines {
         let time = |own: Option<f64>, default| {
             Duration::from_secs_f64(own.or(self.each).unwrap_or(default))
         };
@@ -91,7 +97,7 @@ impl DeadlineSeconds {
         deadlines.cohort = time(self.cohort, keyed);
         deadlines.finish = time(self.finish, keyed);
         deadlines.recover = time(self.recover, keyed);
-        Ok(deadlines)
+        deadlines
     }
 }
 
@@ -104,7 +110,7 @@ mod tests {
     #[test]
     fn defaults_grow_with_the_neighbours_and_given_times_do_not() {
         let seconds = |given: DeadlineSeconds, clients| {
-            let time = given.resolve(&Plan::new(&Options::new(clients, 1)).unwrap()).unwrap();
+            let time = given.resolve(&Plan::new(&Options::new(clients, 1)).unwrap());
             [time.join, time.cohort, time.upload, time.finish, time.recover].map(|t| t.as_secs())
         };
         assert_eq!(seconds(DeadlineSeconds::default(), 3), [60, 60, 604, 60, 60]);

@@ -1,6 +1,8 @@
 //! Why a request was refused, or failed.
 
-use std::{io, path::Path};
+use std::{fmt::Display, io, path::Path};
+
+use crate::spelling::with_flags;
 
 /// A refusal or a failure, sorted by whose fault it is. Each message names the way out.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -26,6 +28,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// A request that makes no sense. The cause may be one of the aggregator library's.
+    pub(crate) fn invalid(cause: impl Display) -> Self {
+        Self::Invalid(with_flags(&cause))
+    }
+
     /// Describes a failure to `verb` the file at `path`.
     pub fn io(verb: &str, path: &Path, error: &io::Error) -> Self {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};

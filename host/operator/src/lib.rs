@@ -3,9 +3,10 @@
 //!
 //! | layer | modules | job |
 //! |---|---|---|
-//! | options | [`options`], [`noise`], `deadlines` | what an operator can ask of a round |
-//! | plans | [`planning`], `request` | from options and tensors to a round's parameters |
-//! | reports | `status`, [`outcome`], [`advice`], [`weakness`], [`spelling`] | what the operator is told |
+//! | options | [`options`], `deadlines`, `request`, [`spelling`] | what an operator can ask, flat, and how messages name it |
+//! | policy | [`policy`] | the same, parsed once into types |
+//! | plans | [`planning`], `spec` | from a policy to a round's parameters and its `Spec` |
+//! | reports | `status`, [`outcome`], [`noise`], [`advice`] | what the operator is told |
 //! | API | [`api`], `remote`, [`follow`], [`training`] | the HTTP API's bodies, its client, and loops over it |
 //! | credentials | [`credentials`], `provision` | making them, and saving them |
 //!
@@ -21,13 +22,14 @@ pub mod noise;
 pub mod options;
 pub mod outcome;
 pub mod planning;
+pub mod policy;
 mod provision;
 mod remote;
 mod request;
+mod spec;
 pub mod spelling;
 mod status;
 pub mod training;
-pub mod weakness;
 
 pub use deadlines::DeadlineSeconds;
 pub use error::Error;

@@ -14,22 +14,22 @@ use crate::error::Error;
 /// Sums read at a time, under the round's lock.
 const CHUNK: usize = 1 << 14;
 
-/// A round that is done, with its staging. A server lends it out under a lock, a little at a time.
-pub trait Lend {
+/// A round that is done, with its staging. A server lets it be read under a lock, a little at a time.
+pub trait ReadRound {
     /// The round's staging.
     type Staging: Staging;
 
     /// Lets `work` read the round. It may be called again, after a wait for the disk.
-    fn lend<T>(
+    fn with_round<T>(
         &self,
         work: impl FnMut(&Round, &Self::Staging) -> Result<T, aggregator::Error>,
     ) -> Result<T, Error>;
 }
 
-impl<S: Staging> Lend for (&Round, &S) {
+impl<S: Staging> ReadRound for (&Round, &S) {
     type Staging = S;
 
-    fn lend<T>(
+    fn with_round<T>(
         &self,
         mut work: impl FnMut(&Round, &S) -> Result<T, aggregator::Error>,
     ) -> Result<T, Error> {
@@ -55,9 +55,9 @@ pub fn schema(spec: &aggregator::Spec) -> Result<Schema, Problem> {
 }
 
 /// A round's result, and the most that any of its values is off.
-pub fn collect(round: &impl Lend) -> Result<(Aggregate, f64), Error> {
+pub fn collect(round: &impl ReadRound) -> Result<(Aggregate, f64), Error> {
     let aggregate = collect_with(round, collector(round, None)?)?;
-    let error_bound = round.lend(|round, _| Ok(aggregate.error_bound(round.plan())))?;
+    let error_bound = round.with_round(|round, _| Ok(aggregate.error_bound(round.plan())))?;
     Ok((aggregate, error_bound))
 }
 
@@ -69,19 +69,22 @@ pub fn reference_model(spec: &aggregator::Spec) -> Option<Arc<Tensors>> {
 }
 
 /// What takes a round's sums, and compares them with any [`reference_model`].
-pub fn collector(round: &impl Lend, reference: Option<Arc<Tensors>>) -> Result<Collector, Error> {
+pub fn collector(
+    round: &impl ReadRound,
+    reference: Option<Arc<Tensors>>,
+) -> Result<Collector, Error> {
     let (schema, total_weight) = open(round)?;
     let model = schema.deltas().then(|| {
         let mut data =
             zeroed(schema.layout().bytes()).map_err(|problem| Error::TooLarge(problem.0))?;
-        round.lend(|round, staging| round.read_model(staging, &mut data))?;
+        round.with_round(|round, staging| round.read_model(staging, &mut data))?;
         Tensors::new(schema.layout().clone(), data).map(Arc::new).map_err(conflict)
     });
     Collector::new(schema, total_weight, model.transpose()?.or(reference)).map_err(conflict)
 }
 
 /// A round's result, as its [`collector`] makes it.
-pub fn collect_with(round: &impl Lend, mut collector: Collector) -> Result<Aggregate, Error> {
+pub fn collect_with(round: &impl ReadRound, mut collector: Collector) -> Result<Aggregate, Error> {
     read(round, |sums| collector.push(sums))?;
     collector.finish().map_err(conflict)
 }
@@ -97,7 +100,7 @@ pub struct ResultSummary {
 
 /// Goes through a round's sums once, and compares them with any [`reference_model`].
 pub fn summarise(
-    round: &impl Lend,
+    round: &impl ReadRound,
     reference: Option<Arc<Tensors>>,
 ) -> Result<ResultSummary, Error> {
     let (schema, total_weight) = open(round)?;
@@ -113,7 +116,7 @@ pub fn summarise(
         summary.warnings.extend(schema.note_on_types());
         summary
     };
-    let (error_bound, capped) = round.lend(|round, _| {
+    let (error_bound, capped) = round.with_round(|round, _| {
         Ok((schema.error_bound(round.plan(), total_weight), capped_weights(round, total_weight)))
     })?;
     summary.warnings.extend(schema.missed_error(error_bound).into_iter().chain(capped));
@@ -131,19 +134,19 @@ fn capped_weights(round: &Round, total_weight: u64) -> Option<String> {
     })
 }
 
-fn open(round: &impl Lend) -> Result<(Arc<Schema>, u64), Error> {
-    let (schema, total_weight) = round.lend(|round, _| {
+fn open(round: &impl ReadRound) -> Result<(Arc<Schema>, u64), Error> {
+    let (schema, total_weight) = round.with_round(|round, _| {
         Ok((schema(round.spec()), round.total_weight().ok_or(aggregator::Error::NoSums)?))
     })?;
     Ok((Arc::new(schema.map_err(|problem| Error::Storage(problem.0))?), total_weight))
 }
 
-fn read(round: &impl Lend, mut take: impl FnMut(&[i128])) -> Result<(), Error> {
-    let values = round.lend(|round, _| Ok(round.plan().values()))?;
+fn read(round: &impl ReadRound, mut take: impl FnMut(&[i128])) -> Result<(), Error> {
+    let values = round.with_round(|round, _| Ok(round.plan().values()))?;
     let mut sums = vec![0; CHUNK];
     for start in (0..values).step_by(CHUNK) {
         let sums = &mut sums[..CHUNK.min(values - start)];
-        round.lend(|round, staging| round.read_sums(staging, start, sums))?;
+        round.with_round(|round, staging| round.read_sums(staging, start, sums))?;
         take(sums);
     }
     Ok(())

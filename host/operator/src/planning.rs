@@ -1,36 +1,26 @@
-//! From a round's options and tensors to its plan and its clauses.
+//! From a round's policy and tensors to its plan and its clauses.
 
 use std::ops::Range;
 
 use ringsum_aggregator::{self as aggregator, Options, Plan};
 use ringsum_client::{Clause, Encoding};
 use ringsum_tensors::{
-    files::TensorInfo,
-    update::{Clauses, Schema, TrainerConfig},
+    files::{Layout, TensorInfo},
+    update::{Clauses, Schema},
 };
 use serde::Serialize;
 
 use crate::{
+    deadlines::DeadlineSeconds,
     error::Error,
-    noise::{self, Privacy},
-    options::{Finish, Policy, RoundOptions, Scheme},
+    noise::Privacy,
+    options::{Finish, Name, OptionError, Policy, RoundOptions, Scheme},
+    policy::{Clips, Mode, Noisy, Plain, Protocol, RoundPolicy, Statistic},
+    request::RoundRequest,
 };
 
-/// The most settings, and the most metrics.
-const MAX_NAMES: usize = 256;
 /// The bits that `--error` leaves for integers, as a round has by default.
 const INTEGER_BITS: u32 = 22;
-
-/// What a round averages, and what it tells its trainers.
-#[derive(Clone, Copy, Debug)]
-pub struct Subject<'a> {
-    /// The tensors, in the order of their values.
-    pub tensors: &'a [TensorInfo],
-    /// The names of the metrics.
-    pub metrics: &'a [String],
-    /// The settings.
-    pub config: &'a TrainerConfig,
-}
 
 /// A round's plan, with the clauses that it needs: none, if wire version 1 can carry it.
 #[derive(Clone, Debug)]
@@ -39,62 +29,265 @@ pub struct Planned {
     pub plan: Plan,
     /// The clauses.
     pub clauses: Clauses,
-    /// The planner's options, as they were given.
-    pub options: Options,
+    /// The planner's options, with the tensors' values alone.
+    options: Options,
     /// What the plan's bound on a mean is multiplied by, for the tensor with the largest clip.
     coarseness: f64,
-    sum: bool,
+    statistic: Statistic,
     delta: Option<f64>,
 }
 
-impl Planned {
-    /// `options` come from [`RoundOptions::for_planner`], with whatever the caller knows beside.
-    pub fn new(round: &RoundOptions, options: Options, subject: Subject) -> Result<Self, Error> {
-        noise::check(round, subject.metrics)?;
-        check(round, subject)?;
-        let floats = floats(round, options.clip, subject.tensors)?;
-        let largest = floats.iter().map(|(_, clip)| *clip).reduce(f64::max);
-        let coarseness = largest.map_or(1.0, |largest| largest / options.clip);
-        let plan_for = |values| {
-            let mut options = options;
-            options.values = values;
-            let Some(error) = round.error else { return Plan::new(&options).map_err(unplannable) };
-            if options.preset.is_none() && options.noise.is_none() {
-                options.bits = options.bits.or_else(|| integer_bits(subject.tensors));
-            }
-            let weight = if round.sum { total_weight(&options) as f64 } else { 1.0 };
-            Plan::for_error(&options, error / coarseness / weight).map_err(unplannable)
-        };
+/// The values of a tensor of floats, and their clip.
+struct ClippedRange {
+    values: Range<usize>,
+    clip: f64,
+}
 
-        let mut plan = plan_for(options.values)?;
-        let mut clauses = Clauses::default();
-        let has_clips = floats.iter().any(|(_, clip)| *clip != options.clip);
-        if options.noise.is_some() {
-            // A count of what was clipped would depend on the data, outside the bound.
-            (clauses, _) = write(round, subject, &[], plan.encoding(), options.values);
-            clauses.add(Clause::Noise);
-        } else if round.deltas
-            || has_clips
-            || !subject.metrics.is_empty()
-            || !subject.config.is_empty()
-        {
+impl RoundOptions {
+    /// The plan that a round of these tensors would have. They may have more values than a file can.
+    pub fn estimate(
+        self,
+        clients: u32,
+        max_weight: u32,
+        tensors: &[TensorInfo],
+    ) -> Result<Planned, Error> {
+        let unused = Layout::new(vec![TensorInfo::vector(1)]).map_err(Error::invalid)?;
+        let request = RoundRequest {
+            options: self,
+            clients: Some(clients),
+            max_weight: Some(max_weight),
+            ..RoundRequest::new(unused)
+        };
+        request.estimate(tensors)
+    }
+}
+
+impl RoundRequest {
+    /// The plan that this round would have with these tensors. It needs no model, and passes over the
+    /// options that no plan depends on.
+    pub fn estimate(&self, tensors: &[TensorInfo]) -> Result<Planned, Error> {
+        let mut request = Self {
+            sample: None,
+            only: None,
+            standing: None,
+            deadlines: DeadlineSeconds::default(),
+            ..self.clone()
+        };
+        request.options.deltas |= request.options.dp_noise.is_some();
+        request.parse()?.plan_tensors(self.clients.unwrap_or(0), tensors)
+    }
+}
+
+impl RoundPolicy<'_> {
+    /// Plans the round for this many seats.
+    pub fn plan(&self, seats: u32) -> Result<Planned, Error> {
+        self.plan_tensors(seats, self.layout.tensors())
+    }
+
+    fn plan_tensors(&self, seats: u32, tensors: &[TensorInfo]) -> Result<Planned, Error> {
+        let mut options = Options::new(seats, tensors.iter().map(TensorInfo::values).sum());
+        options.min_roster = self.min_roster;
+        options.bits = self.precision.bits;
+        options.scheme = self.precision.scheme.map(Into::into);
+        set_protocol(&mut options, self.protocol());
+        match &self.mode {
+            Mode::Plain(plain) => self.plan_plain(plain, options, tensors),
+            Mode::Noisy(noisy) => self.plan_noisy(noisy, options),
+        }
+    }
+
+    fn plan_plain(
+        &self,
+        plain: &Plain,
+        mut options: Options,
+        tensors: &[TensorInfo],
+    ) -> Result<Planned, Error> {
+        let heaviest = self.public_weights().and_then(|weights| weights.values().max().copied());
+        options.max_weight = plain.max_weight.or(heaviest).unwrap_or(1);
+        options.clip = plain.clips.default;
+        options.preset = plain.preset.map(Into::into);
+        if self.precision.error.is_some() && plain.preset.is_none() {
+            options.bits = options.bits.or_else(|| integer_bits(tensors));
+        }
+
+        let floats = clipped_ranges(&plain.clips, tensors)?;
+        let largest = floats.iter().map(|range| range.clip).reduce(f64::max);
+        let coarseness = largest.map_or(1.0, |largest| largest / options.clip);
+        let weight = match plain.statistic {
+            Statistic::Sum => total_weight(&options) as f64,
+            Statistic::Mean | Statistic::Deltas => 1.0,
+        };
+        let error = self.precision.error.map(|error| error / coarseness / weight);
+
+        let mut plan = cheapest(options, options.values, error)?;
+        let mut clauses = self.common_clauses();
+        let needs_clauses = plain.statistic == Statistic::Deltas
+            || !self.config.is_empty()
+            || !plain.metrics.is_empty()
+            || floats.iter().any(|range| range.clip != options.clip);
+        if needs_clauses {
             // Digits are values too, so the plan is made again, until its own digits are no smaller.
             loop {
-                let (encoding, values) = (plan.encoding(), options.values);
-                let end;
-                (clauses, end) = write(round, subject, &floats, encoding, values);
-                plan = plan_for(end)?;
+                let encoding = plan.encoding();
+                let values =
+                    add_plain_clauses(&mut clauses, plain, &floats, encoding, options.values);
+                plan = cheapest(options, values, error)?;
                 if room(plan.encoding()) >= room(encoding) {
                     break;
                 }
+                clauses = self.common_clauses();
             }
         }
-        Ok(Self { plan, clauses, options, coarseness, sum: round.sum, delta: round.dp_delta })
+        Ok(Planned { plan, clauses, options, coarseness, statistic: plain.statistic, delta: None })
     }
 
+    /// Such a round counts nothing that was clipped: that would depend on the data, outside the bound.
+    fn plan_noisy(&self, noisy: &Noisy, mut options: Options) -> Result<Planned, Error> {
+        options.clip = noisy.clip;
+        options.noise = Some(noisy.multiplier);
+        let mut clauses = self.common_clauses();
+        clauses.add(Clause::Noise);
+        Ok(Planned {
+            plan: cheapest(options, options.values, self.precision.error)?,
+            clauses,
+            options,
+            coarseness: 1.0,
+            statistic: Statistic::Deltas,
+            delta: Some(noisy.delta),
+        })
+    }
+
+    /// The clauses that a round can have with DP noise or without.
+    fn common_clauses(&self) -> Clauses {
+        let mut clauses = Clauses::default();
+        if self.statistic() == Statistic::Deltas {
+            clauses.add(Clause::Deltas);
+        }
+        for (key, value) in self.config {
+            clauses.set(key, value);
+        }
+        clauses
+    }
+}
+
+fn set_protocol(options: &mut Options, protocol: Protocol) {
+    match protocol {
+        Protocol::Strict { finish, output_client, .. } => {
+            options.policy = aggregator::Policy::Strict;
+            options.finish = finish.into();
+            options.hidden_output = output_client.is_some();
+        }
+        Protocol::PublicWeights { output_client, .. } => {
+            options.policy = aggregator::Policy::Strict;
+            options.finish = aggregator::Finish::Share;
+            options.public_weights = true;
+            options.hidden_output = output_client.is_some();
+        }
+        Protocol::Resilient { finish, corrupt, lost, output_client } => {
+            options.policy = aggregator::Policy::Resilient;
+            options.finish = finish.into();
+            options.corrupt = corrupt;
+            options.lost = lost;
+            options.hidden_output = output_client.is_some();
+        }
+        Protocol::Trustee(trustees) => {
+            options.policy = aggregator::Policy::Trustee;
+            options.trustees = trustees.count;
+        }
+    }
+}
+
+/// The cheapest plan for this many values, within a bound on the mean's error if there is one.
+fn cheapest(mut options: Options, values: usize, error: Option<f64>) -> Result<Plan, Error> {
+    options.values = values;
+    let plan = match error {
+        Some(error) => Plan::for_error(&options, error),
+        None => Plan::new(&options),
+    };
+    plan.map_err(Error::invalid)
+}
+
+/// Each tensor of floats that has any values, with its clip.
+fn clipped_ranges(clips: &Clips, tensors: &[TensorInfo]) -> Result<Vec<ClippedRange>, OptionError> {
+    use Name::Clip;
+
+    for own in clips.by_tensor {
+        if tensors.iter().any(|info| info.dtype.is_float() && own.matches(&info.name)) {
+            continue;
+        }
+        let hint = match tensors.iter().find(|info| info.dtype.is_float()) {
+            _ if tensors.iter().any(|info| own.matches(&info.name)) => {
+                "integers are never clipped".into()
+            }
+            Some(info) if !info.name.is_empty() => {
+                format!("give a whole name such as {:?}, or use *", info.name)
+            }
+            _ => format!("there is none with a name, so use a plain {Clip} X"),
+        };
+        let name = &own.tensors;
+        return Err(Clip.refused(format!("{Clip} {name:?} matches no tensor of floats; {hint}")));
+    }
+    let mut ranges = Vec::new();
+    let mut end = 0_usize;
+    for info in tensors {
+        let values = end..end.saturating_add(info.values());
+        end = values.end;
+        if info.dtype.is_float() && !values.is_empty() {
+            let own = clips.by_tensor.iter().rfind(|own| own.matches(&info.name));
+            ranges.push(ClippedRange { values, clip: own.map_or(clips.default, |own| own.clip) });
+        }
+    }
+    Ok(ranges)
+}
+
+/// Adds the clauses for metrics and clips. Their digits follow the tensors' `values`. Returns the
+/// number of values with those digits.
+fn add_plain_clauses(
+    clauses: &mut Clauses,
+    plain: &Plain,
+    floats: &[ClippedRange],
+    encoding: Encoding,
+    values: usize,
+) -> usize {
+    let mut end = values;
+    let mut reserve = |bits| {
+        let start = end;
+        end += encoding.digits(bits);
+        start..end
+    };
+    for name in plain.metrics {
+        clauses.add(Clause::Metric { name, digits: reserve(Encoding::METRIC_BITS) });
+    }
+    for ClippedRange { values, clip } in floats {
+        if *clip != encoding.clip() {
+            clauses.add(Clause::Clip { values: values.clone(), clip: *clip });
+        }
+        if plain.clips.are_counted {
+            let digits = reserve(Schema::count_bits(values.len()));
+            clauses.add(Clause::ClipCount { digits, values: values.clone() });
+        }
+    }
+    end
+}
+
+impl Planned {
     /// What this many such rounds give and cost, with `roster` updates in each, if they have noise.
     pub fn privacy(&self, rounds: u64, roster: u64) -> Option<Privacy> {
         Privacy::new(&self.plan, self.delta, rounds, roster)
+    }
+
+    /// The planner's own bound on the summed RLWE error, where a preset takes the worst case.
+    pub fn tail_bound(&self) -> Result<u32, Error> {
+        let mut options = self.options;
+        options.preset = None;
+        options.bits = Some(2);
+        options.noise = None;
+        Ok(cheapest(options, options.values, None)?.noise_bound())
+    }
+
+    /// The bits of the largest weighted sum.
+    pub fn sum_bits(&self) -> u32 {
+        self.plan.bits() + total_weight(&self.options).next_power_of_two().ilog2()
     }
 
     /// The parameters, to show.
@@ -133,7 +326,7 @@ impl Planned {
     /// What the round would cost and how precise it would be, and the privacy of this many.
     pub fn costs(&self, rounds: u64) -> Costs {
         let plan = &self.plan;
-        let bound = if self.sum {
+        let bound = if self.statistic == Statistic::Sum {
             plan.sum_error_bound(total_weight(&self.options))
         } else {
             plan.error_bound()
@@ -150,109 +343,6 @@ impl Planned {
     }
 }
 
-fn check(round: &RoundOptions, Subject { metrics, config, .. }: Subject) -> Result<(), Error> {
-    if round.trustees.is_some() && round.policy != Some(Policy::Trustee) {
-        return Err(invalid("--trustees needs --policy trustee"));
-    }
-    if round.deltas && round.sum {
-        return Err(invalid("--deltas adds a mean to the model; leave out --sum"));
-    }
-    if let Some(error) = round.error.filter(|error| !(error.is_finite() && *error > 0.0)) {
-        return Err(unplannable(aggregator::PlanError::ErrorBound(error)));
-    }
-    if metrics.len().max(config.len()) > MAX_NAMES {
-        return Err(invalid(format!(
-            "a round has at most {MAX_NAMES} metrics, and as many settings"
-        )));
-    }
-    let is_bad = |name: &&String| name.is_empty() || name.contains(char::is_control);
-    if let Some(name) = metrics.iter().chain(config.keys()).find(is_bad) {
-        return Err(invalid(format!("a metric or a setting needs a printable name, not {name:?}")));
-    }
-    match metrics.iter().enumerate().find(|(index, name)| metrics[..*index].contains(name)) {
-        Some((_, name)) => Err(invalid(format!("--metrics names {name:?} twice"))),
-        None => Ok(()),
-    }
-}
-
-/// The values of each tensor of floats that has any, with its clip.
-fn floats(
-    round: &RoundOptions,
-    plain: f64,
-    tensors: &[TensorInfo],
-) -> Result<Vec<(Range<usize>, f64)>, Error> {
-    if round.clips.len() > MAX_NAMES * 4 {
-        return Err(invalid(format!(
-            "a round has at most {} clips; a * matches any text",
-            MAX_NAMES * 4
-        )));
-    }
-    for own in &round.clips {
-        let (name, clip) = (&own.tensors, own.clip);
-        if !(1e-100..=1e100).contains(&clip) {
-            let range = "a positive number from 1e-100 to 1e100";
-            return Err(invalid(format!("the --clip of {name:?} must be {range}, not {clip:e}")));
-        }
-        if !tensors.iter().any(|info| info.dtype.is_float() && own.matches(&info.name)) {
-            let hint = match tensors.iter().find(|info| info.dtype.is_float()) {
-                _ if tensors.iter().any(|info| own.matches(&info.name)) => {
-                    "integers are never clipped".into()
-                }
-                Some(info) if !info.name.is_empty() => {
-                    format!("give a whole name such as {:?}, or use *", info.name)
-                }
-                _ => "there is none with a name, so use a plain --clip X".into(),
-            };
-            return Err(invalid(format!("--clip {name:?} matches no tensor of floats; {hint}")));
-        }
-    }
-    let (mut floats, mut end) = (Vec::new(), 0_usize);
-    for info in tensors {
-        let values = end..end.saturating_add(info.values());
-        end = values.end;
-        if info.dtype.is_float() && !values.is_empty() {
-            let own = round.clips.iter().rfind(|own| own.matches(&info.name));
-            floats.push((values, own.map_or(plain, |own| own.clip)));
-        }
-    }
-    Ok(floats)
-}
-
-/// The clauses of a round of wire version 2 whose tensors have this many values, and where the values
-/// that they add end. It counts what is clipped of `floats`.
-fn write(
-    round: &RoundOptions,
-    subject: Subject,
-    floats: &[(Range<usize>, f64)],
-    encoding: Encoding,
-    values: usize,
-) -> (Clauses, usize) {
-    let (mut clauses, mut end) = (Clauses::default(), values);
-    let mut digits = |bits| {
-        end += encoding.digits(bits);
-        end - encoding.digits(bits)..end
-    };
-    if round.deltas {
-        clauses.add(Clause::Deltas);
-    }
-    subject.config.iter().for_each(|(key, value)| clauses.set(key, value));
-    for name in subject.metrics {
-        clauses.add(Clause::Metric { name, digits: digits(Encoding::METRIC_BITS) });
-    }
-    for (values, clip) in floats.iter().cloned() {
-        if clip != encoding.clip() {
-            clauses.add(Clause::Clip { values: values.clone(), clip });
-        }
-        if !round.no_clip_counts {
-            clauses.add(Clause::ClipCount {
-                digits: digits(Schema::count_bits(values.len())),
-                values,
-            });
-        }
-    }
-    (clauses, end)
-}
-
 /// The bits that these tensors' integers may need, or their differences, if there are any.
 fn integer_bits(tensors: &[TensorInfo]) -> Option<u32> {
     let integers = tensors.iter().filter(|info| !info.dtype.is_float());
@@ -266,14 +356,6 @@ fn room(encoding: Encoding) -> i128 {
 
 fn total_weight(options: &Options) -> u64 {
     u64::from(options.clients) * u64::from(options.max_weight)
-}
-
-fn unplannable(error: aggregator::PlanError) -> Error {
-    invalid(crate::spelling::with_flags(&error))
-}
-
-fn invalid(cause: impl ToString) -> Error {
-    Error::Invalid(cause.to_string())
 }
 
 /// A round's parameters, as `plan` and `simulate` report them.

@@ -1,17 +1,14 @@
-//! The operator's request for a round, and its way to a [`Spec`].
+//! The operator's request for a round, as it is written.
 
 use std::collections::BTreeMap;
 
-use ringsum_aggregator::Spec;
+use ringsum_tensors::{files::Layout, update::TrainerConfig};
 use serde::{Deserialize, Serialize};
 
-use crate::deadlines::DeadlineSeconds;
-use crate::error::Error;
-use crate::options::RoundOptions;
-use crate::planning::{Planned, Subject};
-use ringsum_tensors::{
-    files::{Layout, Tensors},
-    update::{Description, MAX_DESCRIPTION, RangeCheck, Schema, TrainerConfig},
+use crate::{
+    deadlines::DeadlineSeconds,
+    error::Error,
+    options::{Name, RoundOptions},
 };
 
 /// A round to open: the JSON of `POST /v1/rounds`.
@@ -85,108 +82,27 @@ impl RoundRequest {
     }
 
     /// Refuses infinities and NaN. JSON writes them as `null`, which a server reads as the default.
-    pub(super) fn check_finite(&self) -> Result<(), Error> {
-        let RoundOptions { clip, corrupt, lost, error, ref clips, .. } = self.options;
-        let options =
-            [("--clip", clip), ("--corrupt", corrupt), ("--lost", lost), ("--error", error)];
-        let RoundOptions { dp_clip, dp_noise, dp_delta, .. } = self.options;
-        let noise = [("--dp-clip", dp_clip), ("--dp-noise", dp_noise), ("--dp-delta", dp_delta)];
-        let clips = clips.iter().map(|own| ("--clip", Some(own.clip)));
-        for (option, number) in
-            options.into_iter().chain(noise).chain(clips).chain(self.deadlines.given())
-        {
+    pub(crate) fn check_finite(&self) -> Result<(), Error> {
+        let options = &self.options;
+        let numbers = [
+            (Name::Clip, options.clip),
+            (Name::Corrupt, options.corrupt),
+            (Name::Lost, options.lost),
+            (Name::Error, options.error),
+            (Name::DpClip, options.dp_clip),
+            (Name::DpNoise, options.dp_noise),
+            (Name::DpDelta, options.dp_delta),
+        ];
+        let clips = options.clips.iter().map(|own| (Name::Clip, Some(own.clip)));
+        for (option, number) in numbers.into_iter().chain(clips).chain(self.deadlines.given()) {
             if let Some(number) = number.filter(|number| !number.is_finite()) {
-                return Err(invalid(format!("{option} must be a finite number, not {number}")));
+                return Err(option.must_be("a finite number", number).into());
             }
         }
+        // This catches a number that is not listed above, without its name.
         match serde_json::to_value(self).and_then(serde_json::from_value::<Self>) {
             Ok(carried) if carried == *self => Ok(()),
-            _ => Err(invalid("every number among the round's options must be finite")),
+            _ => Err(Error::invalid("every number among the round's options must be finite")),
         }
     }
-
-    /// Plans the round for this many seats.
-    pub fn plan(&self, seats: u32) -> Result<Planned, Error> {
-        let mut options = self.options.for_planner(seats, self.layout.values());
-        options.public_weights = !self.public_weights.is_empty();
-        options.hidden_output = self.output_client.is_some();
-        let heaviest = self.public_weights.values().max().copied();
-        options.max_weight = self.max_weight.or(heaviest).unwrap_or(1);
-        let subject = Subject {
-            tensors: self.layout.tensors(),
-            metrics: &self.metrics,
-            config: &self.config,
-        };
-        Planned::new(&self.options, options, subject)
-    }
-
-    /// What each value of the planned round means, if it has a model or has none.
-    pub fn schema(
-        &self,
-        Planned { plan, clauses, .. }: &Planned,
-        has_model: bool,
-    ) -> Result<Schema, Error> {
-        let RoundOptions { sum, keep_types, error, deltas, .. } = self.options;
-        if deltas && !has_model {
-            return Err(invalid(
-                "--deltas averages differences from a model; give one with --model",
-            ));
-        }
-        if self.options.dp_noise.is_some() && !deltas {
-            return Err(invalid(
-                "noise covers each client's change from a model; add --model and --deltas",
-            ));
-        }
-        let keep_types = keep_types || has_model;
-        let description = Description { layout: self.layout.clone(), sum, keep_types, error };
-        Schema::new(description, plan.encoding(), plan.values(), clauses).map_err(invalid)
-    }
-
-    /// The round without the parts that name clients, and what its model shows of its ranges. `model`
-    /// is empty, or the values' bytes for the layout.
-    pub fn bare_spec(
-        &self,
-        number: u64,
-        seats: u32,
-        mut model: Vec<u8>,
-    ) -> Result<(Spec, Vec<String>), Error> {
-        let planned = self.plan(seats)?;
-        let (schema, mut warnings) = (self.schema(&planned, !model.is_empty())?, Vec::new());
-        if !model.is_empty() {
-            let in_model = |problem| invalid(format!("in the model, {problem}"));
-            let tensors = Tensors::new(self.layout.clone(), model).map_err(in_model)?;
-            if schema.deltas() {
-                tensors.check_finite().map_err(in_model)?;
-            }
-            warnings = RangeCheck::of_model(&schema, &tensors);
-            model = tensors.into_parts().1;
-        }
-        let has_trainers = !model.is_empty() || !self.metrics.is_empty();
-        if planned.plan.trustees() > 0
-            && !schema.noise()
-            && has_trainers
-            && self.max_weight.is_none()
-        {
-            let clamped =
-                "under trustee a client's weight is clamped to 1 without a word to the server";
-            warnings
-                .push(format!("{clamped}; give --max-weight, or --max-weight 1 if that is meant"));
-        }
-        let mut spec = Spec::new(number, planned.plan, self.layout.digest());
-        planned.clauses.iter().try_for_each(|clause| spec.add_clause(clause)).map_err(invalid)?;
-        spec.layout = schema.description().to_bytes();
-        if spec.layout.len() > MAX_DESCRIPTION {
-            let len = spec.layout.len();
-            return Err(Error::TooLarge(format!(
-                "the names, labels and metadata take {len} bytes, and the limit is {MAX_DESCRIPTION}"
-            )));
-        }
-        spec.model = model;
-        spec.deadlines = self.deadlines.resolve(&spec.plan)?;
-        Ok((spec, warnings))
-    }
-}
-
-fn invalid(cause: impl ToString) -> Error {
-    Error::Invalid(cause.to_string())
 }

@@ -11,8 +11,8 @@ use ringsum_tensors::update::{Aggregate, Update};
 use tokio::{task::JoinSet, time::sleep};
 
 use crate::{
-    part::{Finished, Meter, PATIENCE, Part, Progress, options},
-    request::Request,
+    client::{Finished, PATIENCE, Progress, ProgressMeter, SimulatedClient, options},
+    request::Clients,
     trustees::Trustees,
 };
 
@@ -32,7 +32,7 @@ impl std::error::Error for Interrupted {}
 
 /// What is to be played. Each client is named by its number.
 pub(crate) struct Fleet {
-    pub request: Request,
+    pub clients: Clients,
     pub round: RoundRequest,
     pub model: Vec<u8>,
     pub updates: Vec<Update>,
@@ -41,7 +41,7 @@ pub(crate) struct Fleet {
 }
 
 /// What came of it.
-pub(crate) struct Played {
+pub(crate) struct Outcome {
     pub result: Aggregate,
     pub roster: Vec<usize>,
     /// The most that one client sent, and the most that one received.
@@ -52,7 +52,7 @@ pub(crate) async fn run(
     fleet: Fleet,
     stop: impl Future<Output = ()>,
     mut report: impl FnMut(Progress),
-) -> anyhow::Result<Played> {
+) -> anyhow::Result<Outcome> {
     let clients = fleet.updates.len();
     open_files::reserve(2 * clients + 8 * fleet.trustees)?;
     let state = tempfile::Builder::new().prefix("ringsum-").tempdir();
@@ -60,10 +60,12 @@ pub(crate) async fn run(
     let mut config = Config::loopback(state.path().join("server"));
     config.storage = Storage::Temporary;
     config.limits.max_connections = config.limits.max_connections.max(clients + 1);
-    (config.limits.max_staged_bytes, config.limits.max_model_bytes) = (u64::MAX, u32::MAX.into());
-    (config.limits.timeout, config.limits.idle_timeout) = (PATIENCE, PATIENCE);
+    config.limits.max_staged_bytes = u64::MAX;
+    config.limits.max_model_bytes = u32::MAX.into();
+    config.limits.timeout = PATIENCE;
+    config.limits.idle_timeout = PATIENCE;
 
-    let meter = Meter::new();
+    let meter = ProgressMeter::new();
     let ticks = async {
         loop {
             report(meter.read());
@@ -90,21 +92,23 @@ pub(crate) async fn run(
 async fn round(
     server: &Server,
     trustees: Option<&mut Trustees>,
-    Fleet { request, mut round, model, updates, .. }: Fleet,
-    meter: &Meter,
-) -> anyhow::Result<Played> {
+    Fleet { clients, mut round, model, updates, .. }: Fleet,
+    meter: &ProgressMeter,
+) -> anyhow::Result<Outcome> {
     let names: Vec<String> = (0..updates.len()).map(|client| client.to_string()).collect();
-    let seated = updates.into_iter().enumerate().filter(|(index, _)| request.has_seat(*index));
+    let seated = updates.into_iter().enumerate().filter(|(index, _)| clients.has_seat(*index));
     let part = |(index, mut update): (usize, Update)| {
-        update.weight = request.weights.get(index).copied().unwrap_or(1);
-        update.metrics = request.metrics.get(index).cloned().unwrap_or_default();
-        update.precompute = request.precompute;
-        Part { index, update, silent_before: request.silent_before(index) }
+        update.weight = clients.weights.get(index).copied().unwrap_or(1);
+        update.metrics = clients.metrics.get(index).cloned().unwrap_or_default();
+        update.precompute = clients.precompute;
+        SimulatedClient { index, update, silent_before: clients.silent_before(index) }
     };
-    let (admin, parts) = (server.admin(), seated.map(part).collect());
+    let admin = server.admin();
+    let parts = seated.map(part).collect();
     round.deadlines = DeadlineSeconds::each(PATIENCE.as_secs_f64());
 
-    let (number, all);
+    let number;
+    let all;
     if let Some(trustees) = trustees {
         admin.enroll(trustees.members.clone()).await?;
         number = admin.open(round, model).await?.round;
@@ -112,7 +116,7 @@ async fn round(
     } else {
         let credentials = admin.issue(&names).await?;
         number = admin.open(round, model).await?.round;
-        all = among_neighbours(server, number, parts, credentials, request.output_client, meter)
+        all = among_neighbours(server, number, parts, credentials, clients.output_client, meter)
             .await?;
     }
 
@@ -127,23 +131,25 @@ async fn round(
     let most = Traffic { sent: most(|f| f.traffic.sent), received: most(|f| f.traffic.received) };
     // The result is the one that a client receives, since the server may not see it.
     let result = all.into_iter().find_map(|finished| finished.result);
-    Ok(Played { result: result.context("no client received the result")??, roster, most })
+    Ok(Outcome { result: result.context("no client received the result")??, roster, most })
 }
 
 async fn among_neighbours(
     server: &Server,
     round: u64,
-    mut parts: Vec<Part>,
+    mut parts: Vec<SimulatedClient>,
     credentials: Vec<Credential>,
     output_client: Option<usize>,
-    meter: &Meter,
+    meter: &ProgressMeter,
 ) -> anyhow::Result<Vec<Finished>> {
     if let Some(reader) = parts.iter_mut().find(|part| part.silent_before.is_none()) {
         reader.update.keep_result = true;
     }
     let mut credentials: Vec<_> = credentials.into_iter().map(Some).collect();
-    let (address, mut tasks, mut all) = (server.address(), JoinSet::new(), Vec::new());
-    for Part { index, update, silent_before } in parts {
+    let address = server.address();
+    let mut tasks = JoinSet::new();
+    let mut all = Vec::new();
+    for SimulatedClient { index, update, silent_before } in parts {
         let credential = credentials[index].take().context("a client came twice")?;
         // Every client would get the same result, so most hang up once it is there. The output client
         // stays, since it receives the most.
@@ -153,8 +159,8 @@ async fn among_neighbours(
         let core =
             Client::new(MemoryFlash::new(2), client::workspace(), update, client::settings())?
                 .with_pads(MemoryFlash::new((1 << 20) - 1));
-        let (mut host, meter) =
-            (HostClient::new(address, credential, core, options), meter.clone());
+        let mut host = HostClient::new(address, credential, core, options);
+        let meter = meter.clone();
         tasks.spawn(async move { (meter.take_part(index, &mut host).await, silent_before) });
     }
     while let Some(joined) = tasks.join_next().await {

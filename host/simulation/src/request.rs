@@ -5,28 +5,58 @@ use std::{collections::BTreeMap, str::FromStr};
 use anyhow::{bail, ensure};
 use ringsum_aggregator::Phase;
 use ringsum_operator::options::RoundOptions;
+use serde::Deserialize;
 
-/// The round to run, and how its clients behave. Clients are counted from 0.
+/// The round to run.
 #[derive(Clone, Debug, Default)]
 pub struct Request {
     /// The options that a real round has too.
     pub options: RoundOptions,
-    /// Each client's private weight, or none.
+    /// How its clients behave.
+    pub clients: Clients,
+}
+
+/// How a simulation's clients behave, as the command and Python take it. They are counted from 0.
+#[derive(Clone, Debug, Default, clap::Args, Deserialize)]
+#[command(next_help_heading = "The clients", about = None, long_about = None)]
+#[serde(default)]
+pub struct Clients {
+    /// Each client's weight, a whole number that the server does not see
+    #[arg(long, value_name = "W,W,...", value_delimiter = ',', value_parser = parse_weight)]
+    #[arg(allow_hyphen_values = true)]
     pub weights: Vec<u32>,
-    /// Each client's public weight, or none.
+
+    /// Weights that the server knows and applies. They need --policy strict
+    #[arg(long, value_name = "W,W,...", value_delimiter = ',', value_parser = parse_weight)]
+    #[arg(allow_hyphen_values = true, conflicts_with = "weights")]
     pub public_weights: Vec<u32>,
+
     /// Each client's metrics, or none.
+    #[arg(skip)]
     pub metrics: Vec<BTreeMap<String, f64>>,
-    /// The client that finishes, so that the server does not see the result.
+
+    /// Have client I, counted from 0, finish the round, so that the server does not see the result
+    #[arg(long, value_name = "I")]
     pub output_client: Option<usize>,
-    /// The clients that fall silent.
+
+    /// Have client I, counted from 0, drop out before the phase cohort, upload or finish
+    #[arg(long = "drop", value_name = "I@PHASE,...", value_delimiter = ',')]
+    #[serde(rename = "drop")]
     pub dropouts: Vec<Dropout>,
-    /// Whether clients prepare their pads and shares before they read their updates.
+
+    /// Have the clients prepare their pads and shares before they read their updates
+    #[arg(long)]
     pub precompute: bool,
 }
 
+fn parse_weight(text: &str) -> Result<u32, &'static str> {
+    let advice = "a weight is a whole number from 0 to 4294967295; scale fractions up";
+    text.trim().parse().map_err(|_| advice)
+}
+
 /// A client that falls silent. It is written `I@PHASE`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
 pub struct Dropout {
     /// Which one.
     pub client: usize,
@@ -48,7 +78,15 @@ impl FromStr for Dropout {
     }
 }
 
-impl Request {
+impl TryFrom<String> for Dropout {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+impl Clients {
     /// Refuses what does not fit this many clients. It needs no update, so it can come before
     /// they are read.
     pub fn check(&self, clients: usize) -> anyhow::Result<()> {

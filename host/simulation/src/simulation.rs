@@ -9,10 +9,9 @@ use std::{
 use anyhow::ensure;
 use ringsum_aggregator::{Plan, PlanError};
 use ringsum_operator::{
-    RoundRequest,
+    RoundRequest, advice,
     noise::Privacy,
     planning::{Parameters, Planned},
-    weakness,
 };
 use ringsum_tensors::{
     files::{FileError, Layout, Problem, Tensors},
@@ -21,8 +20,8 @@ use ringsum_tensors::{
 use serde::Serialize;
 
 use crate::{
+    client::Progress,
     fleet::{self, Fleet},
-    part::Progress,
     request::Request,
 };
 
@@ -96,29 +95,32 @@ impl Simulation {
         mut inputs: Vec<Input>,
         model: Option<Input>,
     ) -> anyhow::Result<Self> {
-        request.check(inputs.len())?;
-        let seats = (0..inputs.len()).filter(|&client| request.has_seat(client)).count() as u32;
-        let least = request.options.for_planner(seats, 0).min_roster;
+        let Request { options, clients } = request;
+        clients.check(inputs.len())?;
+        let seats = (0..inputs.len()).filter(|&client| clients.has_seat(client)).count() as u32;
         ensure!(seats > 0, PlanError::NoWeight);
+        let name = |client: usize| client.to_string();
+        let round = RoundRequest {
+            options,
+            metrics: clients.metric_names(),
+            clients: Some(seats),
+            max_weight: Some(clients.max_weight()),
+            public_weights: (0..).map(name).zip(clients.public_weights.iter().copied()).collect(),
+            output_client: clients.output_client.map(name),
+            ..RoundRequest::new(shared_layout(&inputs, model.as_ref())?)
+        };
+        let policy = round.parse()?;
+        let least = policy.min_roster();
         ensure!(
             seats as usize == inputs.len() || seats >= least,
             "a sum needs {least} clients, and only {seats} of these have a weight above 0"
         );
-        let name = |client: usize| client.to_string();
-        let round = RoundRequest {
-            options: request.options.clone(),
-            metrics: request.metric_names(),
-            clients: Some(seats),
-            max_weight: Some(request.max_weight()),
-            public_weights: (0..).map(name).zip(request.public_weights.iter().copied()).collect(),
-            output_client: request.output_client.map(name),
-            ..RoundRequest::new(shared_layout(&inputs, model.as_ref())?)
-        };
-        let planned = round.plan(seats)?;
-        let schema = round.schema(&planned, model.is_some())?;
+        let planned = policy.plan(seats)?;
+        let schema = policy.schema(&planned, model.is_some())?;
 
-        let (model, mut checks) = (model.as_ref().map(Input::tensors), Vec::new());
+        let model = model.as_ref().map(Input::tensors);
         let reference = model.filter(|_| schema.has_half_floats()).cloned().map(Arc::new);
+        let mut checks = Vec::new();
         for input in &mut inputs {
             input.update.reference.clone_from(&reference);
             checks.extend(input.update.check_ranges(&schema, model)?);
@@ -128,7 +130,7 @@ impl Simulation {
         if let Some((input, check)) = widest {
             check.check_integers().map_err(|problem| problem.in_file(&input.name))?;
         }
-        let mut warnings = Vec::from_iter(weakness::warning(&planned.plan));
+        let mut warnings = Vec::from_iter(advice::weak_graph(&planned.plan));
         for (input, check) in inputs.iter().zip(&checks) {
             let found = check.warnings().iter().map(String::as_str).filter(|_| !schema.noise());
             let found = input.tensors().warning().into_iter().chain(found);
@@ -147,7 +149,7 @@ impl Simulation {
         let updates = inputs.into_iter().map(|input| input.update).collect();
         let model = model.map(|model| model.data().into()).unwrap_or_default();
         Ok(Self {
-            fleet: Fleet { request, round, model, updates, trustees: planned.plan.trustees() },
+            fleet: Fleet { clients, round, model, updates, trustees: planned.plan.trustees() },
             planned,
             schema,
             clipped,
@@ -179,8 +181,9 @@ impl Simulation {
         progress: impl FnMut(Progress),
     ) -> anyhow::Result<Ended> {
         let Self { fleet, planned, schema, clipped, .. } = self;
-        let fleet::Played { result, roster, most } = fleet::run(fleet, stop, progress).await?;
-        let (plan, total_weight) = (&planned.plan, result.total_weight());
+        let fleet::Outcome { result, roster, most } = fleet::run(fleet, stop, progress).await?;
+        let plan = &planned.plan;
+        let total_weight = result.total_weight();
         let mut warnings = result.warnings().to_vec();
         warnings.extend(schema.missed_error(schema.error_bound(plan, total_weight)));
         let report = Report {
@@ -205,7 +208,8 @@ impl Simulation {
 
 fn shared_layout(inputs: &[Input], model: Option<&Input>) -> Result<Layout, FileError> {
     let first = model.unwrap_or(&inputs[0]);
-    let (first, name) = (first.tensors().layout(), first.name.display().to_string());
+    let name = first.name.display().to_string();
+    let first = first.tensors().layout();
     let mut shared = first.clone();
     for input in inputs {
         let layout = input.tensors().layout();

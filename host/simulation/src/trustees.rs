@@ -12,7 +12,7 @@ use ringsum_tensors::update::Update;
 use ringsum_trustee::{self as trustee, Service};
 use tokio::task::JoinSet;
 
-use crate::part::{Finished, Meter, PATIENCE, Part, options};
+use crate::client::{Finished, PATIENCE, ProgressMeter, SimulatedClient, options};
 
 /// Running trustees, and a credential that pins them for each client.
 pub(crate) struct Trustees {
@@ -34,7 +34,9 @@ impl Trustees {
             (0..count).map(|index| directory.join(format!("trustee-{index}"))).collect();
         let keys = states.iter().map(|state| trustee::key(state)).collect::<Result<Vec<_>, _>>()?;
 
-        let (mut credentials, mut members, mut list) = (Vec::new(), Vec::new(), String::new());
+        let mut credentials = Vec::new();
+        let mut members = Vec::new();
+        let mut list = String::new();
         for name in (0..clients).map(|client| client.to_string()) {
             let credential = Credential::new(*secret::fresh(), server, &keys, 0)
                 .context("two keys are the same")?;
@@ -49,7 +51,8 @@ impl Trustees {
         let mut services = Vec::new();
         for state in states {
             let mut own = trustee::Config::loopback(state, &path, server);
-            (own.rules.max_values, own.limits.timeout) = (u32::MAX, PATIENCE);
+            own.rules.max_values = u32::MAX;
+            own.limits.timeout = PATIENCE;
             let service = Service::start(own).await?;
             config.trustees.push(TrusteeAddress {
                 key: service.key(),
@@ -66,15 +69,21 @@ impl Trustees {
         &mut self,
         server: &Server,
         round: u64,
-        parts: Vec<Part>,
-        meter: &Meter,
+        parts: Vec<SimulatedClient>,
+        meter: &ProgressMeter,
     ) -> anyhow::Result<Vec<Finished>> {
-        let (seats, mut uploads) = (parts.len(), JoinSet::new());
-        let comes = |part: &Part| part.silent_before.is_none_or(|phase| phase > Phase::Upload);
-        for (place, Part { index, mut update, .. }) in parts.into_iter().filter(comes).enumerate() {
+        let seats = parts.len();
+        let mut uploads = JoinSet::new();
+        let comes =
+            |part: &SimulatedClient| part.silent_before.is_none_or(|phase| phase > Phase::Upload);
+        for (place, SimulatedClient { index, mut update, .. }) in
+            parts.into_iter().filter(comes).enumerate()
+        {
             let credential = self.credentials[index].take().context("a client came twice")?;
-            (update.keep_result, update.clamp) = (place == 0, true);
-            let (channel, meter) = (credential.channel(), meter.clone());
+            update.keep_result = place == 0;
+            update.clamp = true;
+            let channel = credential.channel();
+            let meter = meter.clone();
             let core = Client::new(credential, client::workspace(), update, client::settings())
                 .with_ml_kem();
             let mut host = HostClient::new(server.address(), channel, core, options(None));
@@ -86,7 +95,8 @@ impl Trustees {
                 anyhow::Ok((is_reader(host.app()).then_some((index, host)), finished))
             });
         }
-        let (mut reader, mut all) = (None, Vec::new());
+        let mut reader = None;
+        let mut all = Vec::new();
         while let Some(joined) = uploads.join_next().await {
             let (host, finished) = joined??;
             reader = reader.or(host);

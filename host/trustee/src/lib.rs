@@ -5,6 +5,7 @@
 //! | disk | `journal`, `directory`, `members` | the round and the ledger, the key, and who is admitted |
 //! | logic | `actor` | one request at a time, whose reply leaves only once it is durable |
 //! | ports | `port`, `limits`, `monitor` | Noise for the aggregator, HTTP for health and metrics |
+//! | options | `options` | the rules and limits, as the command and Python take them |
 //!
 //! This crate serves the `ringsum` command, and is not a stable interface.
 
@@ -14,6 +15,7 @@ mod journal;
 mod limits;
 mod members;
 mod monitor;
+mod options;
 mod port;
 
 use std::{
@@ -27,6 +29,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 
 pub use directory::{key, reset, spending};
 pub use limits::Limits;
+pub use options::{Delta, Options};
 pub use ringsum_aggregator::trustee::Rules;
 
 use actor::{Actor, Handle};

@@ -50,11 +50,32 @@ pub static RELEASES: [&Release; 2] = [
                 test: "tests/test_flower.py::test_too_few_nodes_and_a_missing_mod_are_named",
                 reason: EMPTY_MODEL,
             },
+            Exemption {
+                test: "tests/test_simulate.py::test_clipping_warns_at_the_callers_line",
+                reason: FLAG,
+            },
+            Exemption {
+                test: "tests/test_simulate.py::test_bad_input_is_named[updates13-",
+                reason: FLAG,
+            },
+            Exemption {
+                test: "tests/test_simulate.py::test_bad_input_is_named[updates24-",
+                reason: FLAG,
+            },
+            Exemption {
+                test: "tests/test_server.py::test_a_client_that_fails_leaves_at_once_and_the_round_goes_on[<lambda>-ValueError---max-weight]",
+                reason: FLAG,
+            },
+            Exemption {
+                test: "tests/test_server.py::test_mistakes_are_ordinary_exceptions",
+                reason: "it expects min_corrupt=1 to be refused, which the command has always taken",
+            },
         ],
         later_warnings: &["these devices pin no least noise", "the budget does not protect"],
     },
 ];
 
+const FLAG: &str = "it expects a message to advise a shell flag, and messages now name the keyword";
 const EMPTY_MODEL: &str =
     "it expects an empty model from a run in which no round trained, and such a run now raises";
 

@@ -19,7 +19,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use ringsum::files::{Dtype, Layout, TensorInfo};
 use ringsum::options::RoundOptions;
 use ringsum::server::{DeadlineSeconds, Directory, Member, RoundRequest, open_files};
-use ringsum_aggregator::{Phase, Plan};
+use ringsum_aggregator::Phase;
 use ringsum_client::credential::Credential;
 use ringsum_measure::WholeRound;
 
@@ -85,7 +85,8 @@ fn main() -> Result<()> {
     args.cores.map(confine).transpose()?;
     let connections = args.connections.unwrap_or(args.clients);
     open_files::reserve(connections as usize)?;
-    let plan = Plan::new(&args.options.for_planner(args.clients, args.values))?;
+    let tensors = [TensorInfo::vector(args.values)];
+    let plan = args.options.clone().estimate(args.clients, 1, &tensors)?.plan;
     ensure!(plan.trustees() == 0 || args.silent == 0, "a trustee round waits for nobody");
 
     let state = tempfile::tempdir_in(&args.dir)?;

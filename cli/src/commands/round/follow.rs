@@ -65,9 +65,9 @@ fn follow_then<T>(
     round: Option<u64>,
     fetch: impl FnMut(&Remote, RoundStatus) -> Result<T, RemoteError>,
 ) -> anyhow::Result<T> {
-    let watch = Watch::new()?;
+    let view = ProgressView::new()?;
     let show = |poll: Poll| {
-        watch.show(&poll, "");
+        view.show(&poll, "");
         ControlFlow::Continue(())
     };
     operator::follow::follow_then(&connect(target), round, show, fetch)?.context("interrupted")
@@ -79,24 +79,26 @@ pub fn connect(target: &Target) -> impl Fn() -> Result<Remote, RemoteError> {
 }
 
 /// A bar on a terminal, and a line for each phase elsewhere. It goes when it is dropped.
-pub struct Watch(pub ProgressBar);
+pub struct ProgressView {
+    pub bar: ProgressBar,
+}
 
-impl Watch {
+impl ProgressView {
     pub fn new() -> anyhow::Result<Self> {
         let style = ProgressStyle::with_template("{prefix} [{bar:30}] {pos}/{len} {msg}")?;
         let bar = ProgressBar::new(0).with_style(style.progress_chars("=> "));
-        Ok(Self(bar.with_finish(ProgressFinish::AndClear)))
+        Ok(Self { bar: bar.with_finish(ProgressFinish::AndClear) })
     }
 
-    /// `place` follows the round's number.
-    pub fn show(&self, poll: &Poll, place: &str) {
-        let Self(bar) = self;
+    /// `suffix` follows the round's number.
+    pub fn show(&self, poll: &Poll, suffix: &str) {
+        let Self { bar } = self;
         let status = match poll {
             Poll::Running(status) => status,
             Poll::Waiting(why) => return bar.suspend(|| say(format!("warning: {why}"))),
         };
         bar.suspend(|| warn(status));
-        let title = format!("round {}{place}: {}", status.round, status.phase);
+        let title = format!("round {}{suffix}: {}", status.round, status.phase);
         if bar.is_hidden() {
             say(title.clone());
         }

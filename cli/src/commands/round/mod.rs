@@ -88,39 +88,42 @@ enum Action {
 }
 
 pub fn run(Args { action, json, target }: Args) -> anyhow::Result<()> {
-    let saved = match &action {
+    let lists_everyone = matches!(action, Action::Status { clients: true, .. });
+    let saves_result = match &action {
         Action::Open(open) => open.out.is_some(),
         other => matches!(other, Action::Result { .. }),
     };
-    let (status, everyone, must_succeed) = match action {
+    let fails_if_aborted = matches!(
+        action,
+        Action::Open(_)
+            | Action::Status { wait: true, .. }
+            | Action::Result { .. }
+            | Action::Close { .. }
+    );
+    let status = match action {
         Action::Open(open) => match open.run(&target, json)? {
-            Some(status) => (status, false, true),
+            Some(status) => status,
             None => return Ok(()),
         },
-        Action::Status { round, wait: false, clients } => {
-            (target.remote()?.status(round, true)?, clients, false)
-        }
-        Action::Status { round, clients, .. } => (follow(&target, round)?, clients, true),
-        Action::Result { round, out } => {
-            let output = Output::new(out, &[""; 0])?;
-            (save(&target, round, &output)?, false, true)
-        }
+        Action::Status { round, wait: false, .. } => target.remote()?.status(round, true)?,
+        Action::Status { round, wait: true, .. } => follow(&target, round)?,
+        Action::Result { round, out } => save(&target, round, &Output::new(out, &[""; 0])?)?,
         Action::Close { round, wait } => {
             let closed = target.remote()?.close(round)?;
-            (if wait { follow(&target, Some(closed.round))? } else { closed }, false, true)
+            if wait { follow(&target, Some(closed.round))? } else { closed }
         }
-        Action::Abort { round } => (target.remote()?.abort(round)?, false, false),
-        Action::Delete { round } => (target.remote()?.delete(round)?, false, false),
-        Action::Expel { names } => (target.remote()?.expel(None, names)?, false, false),
+        Action::Abort { round } => target.remote()?.abort(round)?,
+        Action::Delete { round } => target.remote()?.delete(round)?,
+        Action::Expel { names } => target.remote()?.expel(None, names)?,
     };
     warn(&status);
     if json {
         writeln!(io::stdout(), "{}", serde_json::to_string(&status)?)?;
     } else {
-        describe(&status, everyone, saved, &mut io::stdout().lock())?;
+        describe(&status, lists_everyone, saves_result, &mut io::stdout().lock())?;
     }
     match status.abort {
-        Some(reason) if must_succeed => bail!("round {} was aborted: {reason}", status.round),
+        Some(reason) if fails_if_aborted => bail!("round {} was aborted: {reason}", status.round),
         _ => Ok(()),
     }
 }

@@ -45,10 +45,10 @@ pub struct Open {
 #[derive(Debug, clap::Args)]
 #[group(required = true, multiple = false)]
 struct Shapes {
-    /// Hand out this model to train; updates have its names and shapes
+    /// Hand out this model to train. Updates have its names and shapes
     #[arg(long, value_name = "FILE")]
     model: Option<PathBuf>,
-    /// Updates have this file's names and shapes; its values are not sent
+    /// Updates have this file's names and shapes. Its values are not sent
     #[arg(long, value_name = "FILE")]
     like: Option<PathBuf>,
     /// An update is one vector of this many floats
@@ -79,10 +79,11 @@ impl Open {
         let mut request = RoundRequest { options, deadlines, number, ..RoundRequest::new(layout) };
         self.seats.fill(&mut request)?;
         self.training.fill(&mut request)?;
-        if let Some((rounds, model)) = self.training.rounds.and_then(|n| Some((n, tensors.take()?)))
+        if let Some(rounds) = self.training.rounds
+            && let Some(model) = tensors.take()
         {
-            return train(Training { request, model, rounds, out: output }, target, json)
-                .map(|()| None);
+            train(Training { request, model, rounds, out: output }, target, json)?;
+            return Ok(None);
         }
         let opened =
             target.remote()?.open(&request, tensors.as_ref().map_or(&[], Tensors::data))?;

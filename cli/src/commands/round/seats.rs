@@ -7,26 +7,26 @@ use crate::operator::{RoundRequest, StandingRole};
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Who takes part", about = None, long_about = None)]
 pub struct Seats {
-    /// Seats for the first to arrive; those left empty count as lost [default: everyone who may
-    /// join]
+    /// Take the first N clients to arrive. Seats that stay empty count as dropouts [default: everyone
+    /// who may join]
     #[arg(long, value_name = "N")]
     clients: Option<u32>,
-    /// Seats for this many clients, drawn at random from those online
+    /// Draw N clients at random from those that are online
     #[arg(long, value_name = "N", conflicts_with = "clients")]
     sample: Option<u32>,
-    /// Seats for these clients alone; with --sample, draw from these
+    /// Let only these clients join. With --sample, draw from these
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     only: Option<Vec<String>>,
     /// The largest weight that a client may give its update [default: 1]
     #[arg(long, value_name = "W")]
     max_weight: Option<u32>,
-    /// Weights that the server applies, for these clients alone; needs --policy strict
+    /// Weights that the server knows and applies. Only these clients join. They need --policy strict
     #[arg(long, value_name = "NAME=W,...", value_delimiter = ',', value_parser = parse_weight)]
     public_weights: Vec<(String, u32)>,
     /// Let this client finish, so that the clients get the result and the server does not
     #[arg(long, value_name = "NAME", conflicts_with = "out")]
     output_client: Option<String>,
-    /// Exchange keys once for many rounds; needs --policy strict
+    /// Exchange keys once for many rounds. It needs --policy strict
     #[arg(long, value_name = "ROLE")]
     standing: Option<StandingRole>,
 }

@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 use serde::Serialize;
 
 use super::describe::{describe, metrics};
-use super::follow::{Watch, connect, warn};
+use super::follow::{ProgressView, connect, warn};
 use crate::commands::target::Target;
 use crate::operator::noise::Privacy;
 use crate::operator::training::{Event, Training, TrainingError};
@@ -18,11 +18,12 @@ use crate::update::setting;
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Training", about = None, long_about = None)]
 pub struct TrainingArgs {
-    /// Run N rounds, each result being the next model; with --out, the same command goes on after an interruption
+    /// Run N rounds, each result being the next model. With --out, the same command goes on after an
+    /// interruption, and an earlier model in that file is moved aside
     #[arg(long, value_name = "N", requires = "model", conflicts_with_all = ["sum", "like", "values"])]
     #[arg(value_parser = clap::value_parser!(u64).range(1..))]
     pub rounds: Option<u64>,
-    /// A setting for the trainers, who find it in $RINGSUM_CONFIG; repeatable
+    /// A setting for the trainers, who find it in $RINGSUM_CONFIG. It can be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_setting)]
     config: Vec<(String, String)>,
     /// Numbers that each trainer reports, to average in private by weight
@@ -69,24 +70,27 @@ struct Brief {
 }
 
 pub fn train(training: Training, target: &Target, json: bool) -> anyhow::Result<()> {
-    let (watch, rounds, out) = (Watch::new()?, training.rounds, training.out.clone());
+    let view = ProgressView::new()?;
+    let rounds = training.rounds;
+    let out = training.out.clone();
     if out.is_none() {
         eprintln!(
             "warning: without --out nothing is saved here, and an interrupted run begins anew"
         );
     }
-    let (mut done, mut report) = (0, Report::default());
+    let mut done = 0;
+    let mut report = Report::default();
     let ended = training.run(&connect(target), |event| {
         match event {
             Event::Resumed(count) => {
                 done = count;
                 eprintln!("going on from an earlier run, which did {count} of {rounds} rounds");
             }
-            Event::Warning(warning) => watch.0.suspend(|| eprintln!("warning: {warning}")),
-            Event::Polled(poll) => watch.show(&poll, &format!(" ({}/{rounds})", done + 1)),
+            Event::Warning(warning) => view.bar.suspend(|| eprintln!("warning: {warning}")),
+            Event::Polled(poll) => view.show(&poll, &format!(" ({}/{rounds})", done + 1)),
             Event::Done { count, status, privacy, .. } => {
                 done = count;
-                watch.0.suspend(|| {
+                view.bar.suspend(|| {
                     warn(status);
                     let line = line(status, count, rounds, privacy);
                     // A reader that has gone must not end the training.
@@ -113,7 +117,7 @@ pub fn train(training: Training, target: &Target, json: bool) -> anyhow::Result<
         }
         ControlFlow::Continue(())
     });
-    drop(watch);
+    drop(view);
 
     if let Err(TrainingError::Aborted(status)) = &ended {
         warn(status);
@@ -126,7 +130,8 @@ pub fn train(training: Training, target: &Target, json: bool) -> anyhow::Result<
         writeln!(io::stdout(), "{}", serde_json::to_string(&report)?)?;
     }
     match (ended, out) {
-        (Ok(_), out) => out.iter().for_each(|out| eprintln!("wrote {:?}", out.path())),
+        (Ok(_), Some(out)) => eprintln!("wrote {:?}", out.path()),
+        (Ok(_), None) => {}
         (Err(error), Some(out)) if done > 0 => Err(error).with_context(|| {
             format!("{:?} has {done} of {rounds} rounds, and the same command goes on", out.path())
         })?,

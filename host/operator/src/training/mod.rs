@@ -169,7 +169,8 @@ impl Run<'_> {
         let request = self.next_request();
         let status = (self.connect)()?.open(&request, self.model.data())?;
         // It counts from now on, since a round may be charged for and then aborted.
-        let cost = status.epsilon.and_then(|_| request.plan(status.seats).ok()?.plan.cost());
+        let cost =
+            status.epsilon.and_then(|_| request.parse().ok()?.plan(status.seats).ok()?.plan.cost());
         self.progress.spent = match (self.progress.spent, cost) {
             (Some(spent), Some(cost)) => Some(Rho::from_bits(spent).plus(cost).to_bits()),
             _ => None,

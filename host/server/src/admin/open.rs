@@ -34,10 +34,11 @@ pub(super) fn open(
         return Err(Conflict::OpenWhileRunning { round: last.number }.into());
     }
     let number = next_number(table, request.number)?;
-    let (mut spec, model_warnings) = spec::build(&request, manager, number, model)?;
+    let policy = request.parse().map_err(ringsum_operator::Error::from)?;
+    let (mut spec, model_warnings) = spec::build(&policy, manager, number, model)?;
     let listed = attendance::listed(&spec);
     let mut asleep_for = longest_sleep(manager, listed.as_deref())?;
-    if seating::takes_messages(&request, manager) {
+    if seating::takes_messages(&policy, manager) {
         // Nothing is kept of a request, but no device is sent away for longer than this.
         asleep_for = asleep_for.max(manager.quiet_for().min(context.limits.sleep));
     }

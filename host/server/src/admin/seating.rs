@@ -4,30 +4,27 @@ use std::collections::BTreeSet;
 
 use rand::seq::IndexedRandom;
 use ringsum_aggregator::ClientId;
-use ringsum_operator::{RoundRequest, StandingRole, options::Policy};
+use ringsum_operator::policy::{RoundPolicy, Seats};
 
 use crate::{
-    base::{
-        Error,
-        error::{Conflict, Invalid},
-    },
+    base::{Error, error::Conflict},
     rounds::RoundManager,
 };
 
 /// The clients that a round is for, if the request narrows them with `only` or `sample`.
 pub(super) fn choose(
-    request: &RoundRequest,
+    policy: &RoundPolicy,
     manager: &RoundManager,
 ) -> Result<Option<BTreeSet<ClientId>>, Error> {
-    check_options(request)?;
     let registry = &manager.peers.registry;
-    let named = request.only.as_deref().map(|names| registry.ids(names)).transpose()?;
+    let (Seats::FirstCome { only, .. } | Seats::Drawn { only, .. }) = policy.seats();
+    let named = only.map(|names| registry.ids(names)).transpose()?;
     let named = named.map(BTreeSet::from_iter);
-    let Some(seats) = request.sample else { return Ok(named) };
+    let Seats::Drawn { count: seats, .. } = policy.seats() else { return Ok(named) };
 
     // Nobody else can finish the round, so an output client has its seat without the draw.
-    let output = request.output_client.as_ref().map(|name| registry.id(name)).transpose()?;
-    let by_message = takes_messages(request, manager);
+    let output = policy.output_client().map(|name| registry.id(name)).transpose()?;
+    let by_message = takes_messages(policy, manager);
     let mut candidates: Vec<_> = match by_message {
         true => (1..=registry.last()).collect(),
         false => manager.online()?.into_iter().map(|online| online.client).collect(),
@@ -47,19 +44,6 @@ pub(super) fn choose(
 }
 
 /// Whether devices can take part in this round by message. Such a device is never online.
-pub(super) fn takes_messages(request: &RoundRequest, manager: &RoundManager) -> bool {
-    manager.context.serves_messages && request.options.policy == Some(Policy::Trustee)
-}
-
-fn check_options(request: &RoundRequest) -> Result<(), Invalid> {
-    let is_sampled = request.sample.is_some();
-    if (is_sampled || request.only.is_some()) && !request.public_weights.is_empty() {
-        Err(Invalid::NarrowedPublicWeights)
-    } else if is_sampled && request.clients.is_some() {
-        Err(Invalid::SampleWithSeats)
-    } else if is_sampled && request.standing == Some(StandingRole::Resume) {
-        Err(Invalid::SampleOfStandingCohort)
-    } else {
-        Ok(())
-    }
+pub(super) fn takes_messages(policy: &RoundPolicy, manager: &RoundManager) -> bool {
+    manager.context.serves_messages && policy.has_trustees()
 }

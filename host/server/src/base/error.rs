@@ -51,12 +51,6 @@ pub enum Invalid {
     ModelLength { given: usize, needed: usize },
     #[error("there is no standing cohort; finish a round with `--standing found`")]
     NoStandingCohort,
-    #[error("--public-weights names the clients, so it goes with neither --only nor --sample")]
-    NarrowedPublicWeights,
-    #[error("--sample sets the number of seats, so leave out --clients")]
-    SampleWithSeats,
-    #[error("a standing cohort has its seats, so they cannot be drawn with --sample")]
-    SampleOfStandingCohort,
 
     #[error("this server has no trustees; start it with `serve --trustee KEY@ADDR`")]
     NoTrustees,

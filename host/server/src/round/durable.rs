@@ -13,7 +13,7 @@ use std::{
 };
 
 use ringsum_aggregator::{self as aggregator, Abort, Area, Phase, Round, internals::Replica};
-use ringsum_operator::outcome::Lend;
+use ringsum_operator::outcome::ReadRound;
 use tokio::sync::{Notify, watch};
 use tracing::warn;
 
@@ -335,10 +335,10 @@ impl DurableRound {
     }
 }
 
-impl<'a> Lend for &'a DurableRound {
+impl<'a> ReadRound for &'a DurableRound {
     type Staging = DeferredIo<'a>;
 
-    fn lend<T>(
+    fn with_round<T>(
         &self,
         work: impl FnMut(&Round, &DeferredIo<'a>) -> Result<T, aggregator::Error>,
     ) -> Result<T, ringsum_operator::Error> {

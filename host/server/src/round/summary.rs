@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use ringsum_operator::{
     RoundStatus,
-    outcome::{Lend, ResultSummary, summarise},
+    outcome::{ReadRound, ResultSummary, summarise},
 };
 use ringsum_service::sync::lock;
 use ringsum_tensors::files::Tensors;
@@ -26,7 +26,7 @@ impl SummaryCache {
     }
 
     /// Adds to a round's status. This may read all of its sums.
-    pub fn add_to(&self, status: &mut RoundStatus, round: &impl Lend) {
+    pub fn add_to(&self, status: &mut RoundStatus, round: &impl ReadRound) {
         status.warnings.extend_from_slice(&self.model_warnings);
         if status.total_weight.is_some() && !status.deleted && self.result.get().is_none() {
             let reference = lock(&self.reference).clone();

@@ -122,7 +122,7 @@ async fn open_with_trustee(server: &TestServer, deadline: f64) {
     let mut request = request(deadline);
     request.options.policy = Some(Policy::Trustee);
     request.options.trustees = Some(1);
-    let (mut spec, _) = request.bare_spec(1, 3, Vec::new()).unwrap();
+    let (mut spec, _) = request.parse().unwrap().spec(1, 3, Vec::new()).unwrap();
     spec.trustees = vec![Offer::parse(trustee.key(), &offer.bytes).unwrap()];
     let opened_at = manager.context.clock.unix_time().as_secs();
     let record = RoundRecord { opened_at, ..RoundRecord::default() };

@@ -22,7 +22,7 @@ pub struct Progress {
 }
 
 /// A client that has a seat.
-pub(crate) struct Part {
+pub(crate) struct SimulatedClient {
     pub index: usize,
     pub update: Update,
     pub silent_before: Option<Phase>,
@@ -42,9 +42,9 @@ pub(crate) fn options(silent_before: Option<Phase>) -> HostOptions {
 
 /// Adds up the clients' progress.
 #[derive(Clone)]
-pub(crate) struct Meter(watch::Sender<Progress>);
+pub(crate) struct ProgressMeter(watch::Sender<Progress>);
 
-impl Meter {
+impl ProgressMeter {
     pub fn new() -> Self {
         Self(watch::Sender::new(Progress { phase: Phase::Join, sent: 0 }))
     }

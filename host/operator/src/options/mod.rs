@@ -1,14 +1,31 @@
-//! The options of a round, the same on every command and in the HTTP API.
+//! The options of a round, flat, as the command, the HTTP API and Python all take them.
+//!
+//! A field here is a flag, a field of the API's JSON and a keyword at once. [`policy`](crate::policy)
+//! has them parsed.
+
+mod error;
+mod floors;
 
 use std::{fmt, ops::Not};
 
 use clap::ValueEnum;
-use ringsum_aggregator::{self as aggregator, Options};
+use ringsum_aggregator as aggregator;
 use serde::{Deserialize, Serialize};
 
-/// How a round is to be run. What is left out takes its default when the round is planned.
+pub use error::{Name, OptionError};
+pub use floors::Floors;
+
+/// The heading in `--help` of the options that say how finely values are encoded.
+pub const PRECISION: &str = "Range and precision";
+const RESULT: &str = "The result";
+const PROTOCOL: &str = "Protocol";
+const PRIVACY: &str = "Differential privacy";
+
+/// How a round is to be run. What is left out takes its default when the request is parsed.
+///
+/// A new field must stay out of the JSON unless it is given: released servers refuse unknown ones.
 #[derive(Clone, Debug, Default, PartialEq, clap::Args, Serialize, Deserialize)]
-#[command(next_help_heading = "Options of the round", about = None, long_about = None)]
+#[command(about = None, long_about = None)]
 #[serde(default, deny_unknown_fields)]
 pub struct RoundOptions {
     /// Floats are clipped to ± this. The default is 8.
@@ -20,115 +37,86 @@ pub struct RoundOptions {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub clips: Vec<TensorClip>,
 
-    /// Average each client's difference from the model, and add that mean to the model
-    #[arg(long, conflicts_with = "sum")]
+    /// Average each client's change from the model, and add that mean to the model
+    #[arg(long, help_heading = RESULT, conflicts_with = "sum")]
     #[serde(skip_serializing_if = "Not::not")]
     pub deltas: bool,
 
-    /// Do not sum counts of clipped values: they are weighted, so one client that clips shows its weight
-    #[arg(long)]
+    /// Do not count clipped values. The counts are weighted, so if only one client clips, they show
+    /// its weight
+    #[arg(long, help_heading = PRECISION)]
     #[serde(skip_serializing_if = "Not::not")]
     pub no_clip_counts: bool,
 
-    /// Take the cheapest scheme and bits whose error bound is at most E
-    #[arg(long, value_name = "E", allow_hyphen_values = true)]
+    /// Choose the cheapest scheme and bits with which no value is off by more than E
+    #[arg(long, help_heading = PRECISION, value_name = "E", allow_hyphen_values = true)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<f64>,
 
-    /// Signed bits per input value; with --error, the least [default: 22, or what the preset holds]
-    #[arg(long, value_name = "N")]
+    /// The signed bits of each input value. With --error, this is the least [default: 22, or what
+    /// the preset holds]
+    #[arg(long, help_heading = PRECISION, value_name = "N")]
     pub bits: Option<u32>,
 
-    /// Exact (bfv) or approximate (ckks) decoding [default: bfv, or the preset's]
-    #[arg(long)]
+    /// Whether the sum is decoded exactly or approximately [default: bfv, or the preset's]
+    #[arg(long, help_heading = PRECISION)]
     pub scheme: Option<Scheme>,
 
-    /// One of the paper's parameter sets, in place of the cheapest that fits
-    #[arg(long)]
+    /// Use one of the paper's parameter sets, in place of the cheapest that fits
+    #[arg(long, help_heading = PRECISION)]
     pub preset: Option<Preset>,
 
     /// Give the sum in place of the mean
-    #[arg(long)]
+    #[arg(long, help_heading = RESULT)]
     pub sum: bool,
 
-    /// Give every tensor back in its own type, integers rounded; --model implies it
-    #[arg(long)]
+    /// Give every tensor back in its own type, with integers rounded. A round with a model always does
+    #[arg(long, help_heading = RESULT)]
     #[serde(skip_serializing_if = "Not::not")]
     pub keep_types: bool,
 
-    /// What happens when clients are lost [default: resilient]
-    #[arg(long)]
+    /// Whom the round trusts, and what happens when clients drop out [default: resilient]
+    #[arg(long, help_heading = PROTOCOL)]
     pub policy: Option<Policy>,
 
-    /// Under trustee, how many there are, from 1 to 4 [default: 1, or all that the server has]
-    #[arg(long, value_name = "N")]
+    /// With --policy trustee, the number of trustees, from 1 to 4 [default: 1, or all that the server
+    /// has]
+    #[arg(long, help_heading = PROTOCOL, value_name = "N")]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trustees: Option<u8>,
 
-    /// What a client sends once it is on the roster [default: share]
-    #[arg(long)]
+    /// What each client sends after its upload, so that the sum can be decrypted [default: share]
+    #[arg(long, help_heading = PROTOCOL)]
     pub finish: Option<Finish>,
 
     /// Abort rather than reveal the sum of fewer clients than this [default: 3]
-    #[arg(long, value_name = "N")]
+    #[arg(long, help_heading = PROTOCOL, value_name = "N")]
     pub min_roster: Option<u32>,
 
-    /// Under resilient, the fraction of clients that may collude with the server [default: 0.1]
-    #[arg(long, value_name = "FRACTION")]
+    /// With --policy resilient, the fraction of the round's clients that may collude with the server
+    /// [default: 0.1]
+    #[arg(long, help_heading = PROTOCOL, value_name = "FRACTION")]
     pub corrupt: Option<f64>,
 
-    /// Under resilient, the fraction of clients that may be lost [default: 0.3]
-    #[arg(long, value_name = "FRACTION")]
+    /// With --policy resilient, the fraction of the round's clients that may drop out [default: 0.3]
+    #[arg(long, help_heading = PROTOCOL, value_name = "FRACTION")]
     pub lost: Option<f64>,
 
     /// With --dp-noise, scale each change from the model down to this L2 norm
-    #[arg(long, value_name = "X", allow_hyphen_values = true)]
+    #[arg(long, help_heading = PRIVACY, value_name = "X", allow_hyphen_values = true)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dp_clip: Option<f64>,
 
-    /// Under trustee and with --deltas, have each trustee add noise of Z times --dp-clip to the sum
-    #[arg(long, value_name = "Z", allow_hyphen_values = true)]
+    /// Have each trustee add Gaussian noise of Z times --dp-clip to the sum. It needs --policy trustee
+    /// and --deltas
+    #[arg(long, help_heading = PRIVACY, value_name = "Z", allow_hyphen_values = true)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dp_noise: Option<f64>,
 
     /// The δ at which ε is reported [default: 1e-6]
-    #[arg(long, value_name = "D", allow_hyphen_values = true)]
+    #[arg(long, help_heading = PRIVACY, value_name = "D", allow_hyphen_values = true)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dp_delta: Option<f64>,
-}
-
-impl RoundOptions {
-    /// The planner's options for this many clients and values, with weights of 1.
-    pub fn for_planner(&self, clients: u32, values: usize) -> Options {
-        let mut options = Options::new(clients, values);
-        options.bits = self.bits;
-        options.clip = self.dp_clip.or(self.clip).unwrap_or(options.clip);
-        options.noise = self.dp_noise;
-        options.min_roster = self.min_roster.unwrap_or(options.min_roster);
-        options.corrupt = self.corrupt.unwrap_or(options.corrupt);
-        options.lost = self.lost.unwrap_or(options.lost);
-        options.scheme = self.scheme.map(|scheme| match scheme {
-            Scheme::Bfv => aggregator::Scheme::Bfv,
-            Scheme::Ckks => aggregator::Scheme::Ckks,
-        });
-        options.preset = self.preset.map(|preset| match preset {
-            Preset::Paper1 => aggregator::Preset::Paper1,
-            Preset::Paper2 => aggregator::Preset::Paper2,
-            Preset::Paper3 => aggregator::Preset::Paper3,
-            Preset::Paper4 => aggregator::Preset::Paper4,
-        });
-        options.policy = self.policy.map_or(options.policy, |policy| match policy {
-            Policy::Strict => aggregator::Policy::Strict,
-            Policy::Resilient => aggregator::Policy::Resilient,
-            Policy::Trustee => aggregator::Policy::Trustee,
-        });
-        options.trustees = self.trustees.unwrap_or(options.trustees);
-        options.finish = self.finish.map_or(options.finish, |finish| match finish {
-            Finish::Share => aggregator::Finish::Share,
-            Finish::Key => aggregator::Finish::Key,
-        });
-        options
-    }
 }
 
 /// The clip of some tensors.
@@ -156,9 +144,9 @@ impl TensorClip {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Scheme {
-    /// The noise is rounded away, so sums are exact
+    /// The encryption's error is rounded away, so sums are exact
     Bfv,
-    /// The noise stays in the lowest bits
+    /// The encryption's error stays in the lowest bits
     Ckks,
 }
 
@@ -193,11 +181,11 @@ pub enum Preset {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Policy {
-    /// Private against any number of clients; a client lost after its upload fails the round
+    /// Private however many clients collude, but a dropout after its upload fails the round
     Strict,
-    /// Private against the corrupt fraction; survives losses in every phase
+    /// Private unless more than --corrupt collude, and survives dropouts in every phase
     Resilient,
-    /// Private against a server that cheats, while one trustee is honest; a client uploads once
+    /// Private even if the server cheats, while one trustee is honest. Clients only upload
     Trustee,
 }
 
@@ -209,6 +197,35 @@ pub enum Finish {
     Share,
     /// The 32-byte seed of this round's key, which halves upload and work
     Key,
+}
+
+impl From<Scheme> for aggregator::Scheme {
+    fn from(scheme: Scheme) -> Self {
+        match scheme {
+            Scheme::Bfv => Self::Bfv,
+            Scheme::Ckks => Self::Ckks,
+        }
+    }
+}
+
+impl From<Preset> for aggregator::Preset {
+    fn from(preset: Preset) -> Self {
+        match preset {
+            Preset::Paper1 => Self::Paper1,
+            Preset::Paper2 => Self::Paper2,
+            Preset::Paper3 => Self::Paper3,
+            Preset::Paper4 => Self::Paper4,
+        }
+    }
+}
+
+impl From<Finish> for aggregator::Finish {
+    fn from(finish: Finish) -> Self {
+        match finish {
+            Finish::Share => Self::Share,
+            Finish::Key => Self::Key,
+        }
+    }
 }
 
 #[cfg(test)]
