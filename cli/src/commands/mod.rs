@@ -1,12 +1,13 @@
 //! The command line: one module per command, each with its `Args` and a `run`.
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 mod bridge;
 mod client;
 mod completions;
 mod daemon;
 mod enroll;
+mod help;
 mod key;
 mod migrate;
 mod options;
@@ -26,7 +27,7 @@ Examples:
   ringsum plan --clients 1000 --values 50000      see what a round would cost
   ringsum serve                                   run the aggregator
 
-`ringsum COMMAND --help` has each command's options and examples.";
+`ringsum COMMAND -h` shows the options that most people need, and `--help` all of them.";
 
 /// Average model updates so that nobody, the server included, sees any one of them.
 #[derive(Debug, Parser)]
@@ -54,6 +55,12 @@ enum Command {
 }
 
 impl Cli {
+    /// Parses the process's arguments. It prints the help or an error, and exits, if they ask for that.
+    pub fn from_arguments() -> Self {
+        let matches = help::shorten(Self::command()).get_matches();
+        Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+    }
+
     /// Runs the chosen command to its end.
     pub fn run(self) -> anyhow::Result<()> {
         match self.command {

@@ -3,6 +3,7 @@
 mod client;
 #[cfg(feature = "cluster")]
 mod cluster;
+mod help;
 mod plan;
 mod scratch;
 mod server;
