@@ -13,7 +13,8 @@ SECTIONS {
   .text : { KEEP(*(.vectors)) *(.text .text.* .rodata .rodata.*) . = ALIGN(4); } > FLASH
   .stack (NOLOAD) : { _stack_end = .; . += 16K; _stack_start = .; } > RAM
   .data : { __sdata = .; *(.data .data.*) . = ALIGN(4); __edata = .; } > RAM AT > FLASH
-  .bss (NOLOAD) : { __sbss = .; *(.bss .bss.* COMMON) . = ALIGN(4); __sheap = .; } > RAM
+  /* Without `AT`, a loader would put its zeros in flash after .data, where they can reach the credential. */
+  .bss (NOLOAD) : { __sbss = .; *(.bss .bss.* COMMON) . = ALIGN(4); __sheap = .; } > RAM AT > RAM
   __sidata = LOADADDR(.data);
   /DISCARD/ : { *(.ARM.exidx .ARM.exidx.* .ARM.extab .ARM.extab.*) }
 }

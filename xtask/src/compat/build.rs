@@ -245,7 +245,14 @@ impl Version {
 
 /// Builds the example in C of `tree`, whose library Cargo leaves in `library`.
 fn c_image(tree: &Path, library: &Path) -> Result<PathBuf> {
-    Toolchain::set_up()?.build_c(&tree.join("bindings/c/example"), &tree.join("cmake"), library)
+    let (example, build) = (tree.join("bindings/c/example"), tree.join("cmake"));
+    let linked = Toolchain::set_up()?.build_c(&example, &build, library)?;
+    // A released linker script has QEMU load the zeros of `.bss` into flash. After a larger
+    // library they would reach the credential, so they go to spare RAM.
+    let elf = linked.with_extension("qemu.elf");
+    let mut objcopy = xtask::setup::command("arm-none-eabi-objcopy");
+    run(objcopy.args(["--change-section-lma", ".bss=0x20020000"]).arg(linked).arg(&elf))?;
+    Ok(elf)
 }
 
 /// The names of a workspace's packages.
