@@ -380,7 +380,7 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem, S: ModelStore> Messenger<'_, W, A,
     fn wipe(&mut self) {
         self.channel = None;
         self.scratch.0.zeroize();
-        self.record.clear();
+        self.record.wipe();
     }
 
     fn end_exchange(&mut self) {

@@ -1,13 +1,22 @@
 //! The one record that a messenger holds at a time, on its way in or out.
 
+use zeroize::Zeroize;
+
 use crate::transport::channel::{Channel, Error, TAG_LEN};
 use crate::wire::message::LENGTH;
 
-/// Room for a record with its length and its tag.
+/// Room for a record with its length and its tag. It is wiped on drop, since a frame that is half made
+/// can hold secrets.
 pub(super) struct RecordBuffer<'a> {
     bytes: &'a mut [u8],
     /// How many bytes have come in, or once the record is opened, where its content ends.
     end: usize,
+}
+
+impl Drop for RecordBuffer<'_> {
+    fn drop(&mut self) {
+        self.wipe();
+    }
 }
 
 impl<'a> RecordBuffer<'a> {
@@ -17,6 +26,11 @@ impl<'a> RecordBuffer<'a> {
 
     pub fn clear(&mut self) {
         self.end = 0;
+    }
+
+    pub fn wipe(&mut self) {
+        self.bytes.zeroize();
+        self.clear();
     }
 
     pub fn first(&self, len: usize) -> &[u8] {
