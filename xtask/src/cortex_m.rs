@@ -81,6 +81,15 @@ impl Image {
     /// The same again, sharing its dependencies' build with the other micro:bit images.
     pub const MICROBIT_TRUSTEE_DEMO: Self =
         Self { name: "microbit-trustee-demo", binary: "trustee", ..Self::MICROBIT_QEMU };
+    /// The application for trustee rounds by message, on a micro:bit v1.
+    pub const MICROBIT_MESSAGE: Self =
+        Self { name: "microbit-message", binary: "message", ..Self::MICROBIT_TRUSTEE };
+    /// The same for QEMU.
+    pub const MICROBIT_MESSAGE_QEMU: Self =
+        Self { name: "microbit-message-qemu", binary: "message", ..Self::MICROBIT_TRUSTEE_QEMU };
+    /// The same again, sharing its dependencies' build with the other micro:bit images.
+    pub const MICROBIT_MESSAGE_DEMO: Self =
+        Self { name: "microbit-message-demo", binary: "message", ..Self::MICROBIT_QEMU };
     /// Tests the kernels, and counts their instructions and the scheme's.
     pub const COUNTER: Self =
         Self { name: "counter", package: "ringsum-instruments", binary: "counter", ..Self::MPS2 };

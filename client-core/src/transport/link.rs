@@ -27,6 +27,11 @@ const ATTEMPTS: u32 = 8;
 /// How long a driver waits for an answer at a time.
 pub(crate) const PATIENCE_MS: u32 = 2000;
 
+/// To a bridge that carries messages, the first byte of a packet with the next bytes of a body.
+pub const WRITE: u8 = 1;
+/// The first byte of one that asks for the next bytes of the answer. A `u16` says how many at most.
+pub const READ: u8 = 2;
+
 /// The most bytes that a message of this length takes on the line.
 pub const fn line_len(message_len: usize) -> usize {
     cobs::max_encoding_length(HEADER_LEN + message_len + CRC_LEN) + 2

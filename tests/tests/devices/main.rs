@@ -6,6 +6,7 @@ mod drivers;
 mod junk;
 mod mirror;
 mod network;
+mod outbox;
 mod region;
 mod sleep;
 mod tensors;

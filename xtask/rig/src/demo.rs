@@ -3,18 +3,19 @@
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use rig::device::{Cut, Moment};
+use rig::device::{Cut, Moment, Post};
 use rig::firmware::Firmware;
 use rig::training::{CLIENTS, Federation, Setting, accuracy};
 use ringsum::files::Tensors;
 use ringsum_aggregator::Phase;
+use ringsum_client::message::REQUEST_LEN;
 use xtask::cortex_m::Image;
 
 const DEVICES: [Image; 3] = [Image::MPS2, Image::MPS2, Image::MICROBIT_QEMU];
 const ROUNDS: u64 = 6;
 
 pub fn run() -> Result<()> {
-    let mut images = DEVICES.into_iter().chain([Image::MICROBIT_TRUSTEE_DEMO]);
+    let mut images = DEVICES.into_iter().chain([Image::MICROBIT_MESSAGE_DEMO]);
     images.try_for_each(|image| Firmware::get(image).map(drop))?;
     average_samples()?;
     train()?;
@@ -76,14 +77,27 @@ fn train() -> Result<()> {
 
 fn take_turns() -> Result<()> {
     const BOARDS: usize = 4;
+    const IMAGE: Image = Image::MICROBIT_MESSAGE_DEMO;
     println!(
-        "\n3. A trustee round: {BOARDS} micro:bits that are never on together, then two hosts\n"
+        "\n3. A trustee round by message: {BOARDS} micro:bits that are never on together, then two hosts\n"
     );
-    let (mut federation, setting) = (Federation::with_trustee(BOARDS)?, Setting::default());
+    let (mut federation, setting) =
+        (Federation::with_trustee(&[IMAGE; BOARDS])?, Setting::default());
     let round = federation.open(&setting)?;
     for board in 0..BOARDS {
-        drop(federation.visit(board, Image::MICROBIT_TRUSTEE_DEMO, Vec::new())?);
-        println!("   {} is switched off", federation.members[board].name);
+        // The first is also switched off between sealing its upload and sending it.
+        let cuts = if board == 0 { vec![Cut::at(round, Moment::SEALED)] } else { vec![] };
+        let device = federation.visit(board, IMAGE, cuts)?;
+        // It goes on asking for the next round until its power is gone.
+        let posts = device.posts();
+        let upload = posts.iter().rposition(|post| post.up > REQUEST_LEN).context("no upload")?;
+        drop(device);
+        let (name, exchanges) = (&federation.members[board].name, upload + 1);
+        println!("   {name} is switched off, after {exchanges} exchanges:");
+        for Post { up, down } in &posts[..exchanges] {
+            let what = if *up > REQUEST_LEN { "upload, receipt" } else { "request, model" };
+            println!("      {what:<15} {up:>6} bytes up {down:>6} bytes down");
+        }
     }
     let roster = federation.finish(round, &setting)?.roster.len();
     let accuracy = accuracy(&federation.model);

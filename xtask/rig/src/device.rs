@@ -7,10 +7,11 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
-use ringsum::bridge::Bridge;
+use ringsum::bridge::{Bridge, Courier, poster};
 use ringsum_aggregator::Phase;
+use ringsum_client::channel::{HELLO_LEN, TAG_LEN};
+use ringsum_client::internals::wire::HEADER;
 use ringsum_client::link::{Deframer, Packet};
-use ringsum_client::{channel::TAG_LEN, internals::wire::HEADER};
 use xtask::cortex_m::Image;
 
 use crate::fleet::{Fleet, Member, Watch};
@@ -24,6 +25,12 @@ pub enum Moment {
     Start(Phase),
     /// When it sends a phase's data, once this many frames of it have got through.
     Sending(Phase, usize),
+}
+
+impl Moment {
+    /// When a device that talks by message, and was switched on in an open round, has sealed its upload
+    /// and sent none of it. Only its first request has got through.
+    pub const SEALED: Self = Self::Sending(Phase::Upload, 1);
 }
 
 /// A power cut to come.
@@ -47,11 +54,21 @@ impl Cut {
 /// A packet as the device sent it, and the bridge's answer.
 pub type Exchange = (Vec<u8>, Vec<u8>);
 
+/// The bytes of an exchange by message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Post {
+    /// Those of its body.
+    pub up: usize,
+    /// Those of its answer.
+    pub down: usize,
+}
+
 /// A board that is powered and connected.
 pub struct Device {
     /// What it logs.
     pub log: Log,
     cable: Arc<Mutex<Option<Cable>>>,
+    posts: Arc<Mutex<Vec<Post>>>,
 }
 
 struct Cable {
@@ -83,7 +100,8 @@ impl Device {
         let cable = Cable { name, machine, cuts, sent: vec![], transcript: vec![] };
         let cable = Arc::new(Mutex::new(Some(cable)));
         let (shared, watch, server) = (cable.clone(), fleet.watch(), fleet.address());
-        let mut bridge = Bridge::new(server.to_string());
+        let posts = Arc::default();
+        let mut bridge = bridge(fleet, image, Arc::clone(&posts))?;
         std::thread::spawn(move || {
             let passes = |len| match &mut *lock(&shared) {
                 Some(cable) => cable.survives(len, &watch),
@@ -101,7 +119,7 @@ impl Device {
                 }
             }
         });
-        Ok(Self { log, cable })
+        Ok(Self { log, cable, posts })
     }
 
     /// Arranges power cuts.
@@ -117,6 +135,11 @@ impl Device {
     /// Everything that crossed the line, without repeats.
     pub fn transcript(&self) -> Vec<Exchange> {
         self.with(|cable| cable.transcript.clone())
+    }
+
+    /// Its exchanges by message so far.
+    pub fn posts(&self) -> Vec<Post> {
+        lock(&self.posts).clone()
     }
 
     /// See [`Machine::peak_stack_bytes`].
@@ -135,9 +158,28 @@ impl Drop for Device {
     }
 }
 
+/// [`Bridge::feed`], over either route.
+type Feed = Box<dyn FnMut(&[u8]) -> Vec<u8> + Send>;
+
+/// The bridge that an image needs.
+fn bridge(fleet: &Fleet, image: Image, posts: Arc<Mutex<Vec<Post>>>) -> Result<Feed> {
+    if image.binary != Image::MICROBIT_MESSAGE.binary {
+        let mut bridge = Bridge::new(fleet.address().to_string());
+        return Ok(Box::new(move |bytes| bridge.feed(bytes)));
+    }
+    let url = fleet.url()?;
+    let mut post = poster(&url);
+    let mut bridge = Bridge::over(Courier::new(url, move |body: &[u8]| {
+        let answer = post(body)?;
+        lock(&posts).push(Post { up: body.len(), down: answer.len() });
+        Ok(answer)
+    }));
+    Ok(Box::new(move |bytes| bridge.feed(bytes)))
+}
+
 fn serve(
     mut port: &UnixStream,
-    bridge: &mut Bridge,
+    bridge: &mut Feed,
     cable: &Mutex<Option<Cable>>,
     passes: impl Fn(usize) -> Result<bool>,
 ) -> Result<()> {
@@ -146,11 +188,12 @@ fn serve(
         let (mut deframer, mut bytes) = (Deframer::default(), vec![0; request.len()]);
         let len = request.iter().find_map(|&byte| deframer.feed(byte, &mut bytes));
         let Some(packet) = len.and_then(|len| Packet::parse(&bytes[..len])) else { continue };
-        // Request 0 is the handshake's, which belongs to no round.
-        if packet.sequence > 0 && !passes(packet.message.len())? {
+        // The channel's hello belongs to no round.
+        let is_hello = packet.sequence == 0 && packet.message.len() == HELLO_LEN;
+        if !is_hello && !passes(packet.message.len())? {
             continue;
         }
-        let answer = bridge.feed(&request);
+        let answer = bridge(&request);
         if let Some(cable) = &mut *lock(cable) {
             cable.transcript.push((request, answer.clone()));
             cable.transcript.dedup();

@@ -15,8 +15,8 @@ use ringsum_client::{Application, credential::Credential, trustee};
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Handle, Runtime};
 
-use crate::PATIENCE;
 use crate::trustee::Trustee;
+use crate::{PATIENCE, wait_for};
 
 /// A running server.
 pub struct Fleet {
@@ -88,6 +88,7 @@ impl Fleet {
         let directory = tempfile::Builder::new().prefix("ringsum-").tempdir_in("/tmp")?;
         let mut config = Config::loopback(directory.path().join("server"));
         config.limits.sleep = Duration::from_millis(250);
+        config.http = has_trustee.then_some(config.endpoints.listen);
         let trustee =
             has_trustee.then(|| runtime.block_on(Trustee::start(directory.path(), &mut config)));
         let trustee = trustee.transpose()?;
@@ -97,6 +98,11 @@ impl Fleet {
     /// Where clients connect.
     pub fn address(&self) -> SocketAddr {
         self.server.address()
+    }
+
+    /// Where it takes messages, which it does if it has a trustee.
+    pub fn url(&self) -> Result<String> {
+        Ok(format!("http://{}", self.server.http().context("this server takes no messages")?))
     }
 
     /// A view of its rounds.
@@ -133,12 +139,18 @@ impl Fleet {
         self.finish(self.open(request, model)?, hosts)
     }
 
-    /// Opens a round, and returns its number. With a trustee, it has that policy.
+    /// Opens a round, and returns its number. With a trustee, it has that policy, and takes uploads
+    /// by the time that this returns.
     pub fn open(&self, mut request: RoundRequest, model: Vec<u8>) -> Result<u64> {
         if self.trustee.is_some() {
             (request.options.policy, request.options.lost) = (Some(Policy::Trustee), None);
         }
-        Ok(self.runtime.block_on(self.server.admin().open(request, model))?.round)
+        let round = self.runtime.block_on(self.server.admin().open(request, model))?.round;
+        if self.trustee.is_some() {
+            let is_bound = || Ok((self.watch().now()? != Some((round, Phase::Join))).then_some(()));
+            wait_for("the trustee", is_bound)?;
+        }
+        Ok(round)
     }
 
     /// The rest of a [round](Self::round) that is open.

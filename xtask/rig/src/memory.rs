@@ -31,7 +31,7 @@ pub const MPS2: Board = Board {
 };
 
 /// Every board.
-pub const BOARDS: [Board; 6] = [
+pub const BOARDS: [Board; 7] = [
     MPS2,
     Board {
         image: Image::MPS2_EMBASSY,
@@ -55,6 +55,12 @@ pub const BOARDS: [Board; 6] = [
         image: Image::MICROBIT_TRUSTEE,
         exercise: Some(with_a_trustee),
         flash_budget: 80 * KIB,
+        ram_budget: 14 * KIB + KIB / 2,
+    },
+    Board {
+        image: Image::MICROBIT_MESSAGE,
+        exercise: Some(by_message),
+        flash_budget: 96 * KIB,
         ram_budget: 14 * KIB + KIB / 2,
     },
     Board { image: Image::NRF52840, exercise: None, ..MPS2 },
@@ -91,11 +97,23 @@ fn among_neighbours(image: Image, preset: Option<Preset>) -> Result<u64> {
 
 /// A trustee round, and its result.
 fn with_a_trustee() -> Result<u64> {
-    let (mut federation, setting) = (Federation::with_trustee(1)?, Setting::default());
+    let mut federation = Federation::with_trustee(&[Image::MICROBIT_TRUSTEE_QEMU])?;
+    let setting = Setting::default();
     let round = federation.open(&setting)?;
     let device = federation.visit(0, Image::MICROBIT_TRUSTEE_QEMU, Vec::new())?;
     federation.finish(round, &setting)?;
     device.log.wait_for(&format!("round {round}: the"))?;
+    device.peak_stack_bytes()
+}
+
+/// A trustee round by message, up to its receipt. The power stays on, since a reset paints the stack
+/// anew. The upload goes through the flash all the same.
+fn by_message() -> Result<u64> {
+    let mut federation = Federation::with_trustee(&[Image::MICROBIT_MESSAGE_QEMU])?;
+    let setting = Setting::default();
+    let round = federation.open(&setting)?;
+    let device = federation.visit(0, Image::MICROBIT_MESSAGE_QEMU, Vec::new())?;
+    federation.finish(round, &setting)?;
     device.peak_stack_bytes()
 }
 

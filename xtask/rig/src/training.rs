@@ -86,11 +86,12 @@ impl Federation {
         Ok(federation)
     }
 
-    /// Starts a server and its trustee. The first members are micro:bits, which are switched off.
-    pub fn with_trustee(boards: usize) -> Result<Self> {
-        // It is built now, before any deadline runs.
-        Firmware::get(Image::MICROBIT_TRUSTEE_QEMU)?;
-        Self::enroll(Fleet::with_trustee()?, &vec![Image::MICROBIT_TRUSTEE_QEMU; boards])
+    /// Starts a server and its trustee. The first members are boards for these images, and are
+    /// switched off.
+    pub fn with_trustee(images: &[Image]) -> Result<Self> {
+        // They are built now, before any deadline runs.
+        images.iter().try_for_each(|&image| Firmware::get(image).map(drop))?;
+        Self::enroll(Fleet::with_trustee()?, images)
     }
 
     /// Switches one of those on, and waits until it has uploaded. Dropping it switches it off.

@@ -1,5 +1,6 @@
-//! The host's end of the serial link. It holds no key: it passes the channel's messages on unread.
+//! The host's end of the serial link. It holds no key: it passes what the device says on unread.
 
+mod courier;
 mod port;
 
 use std::io::{self, ErrorKind, Read, Write};
@@ -11,6 +12,7 @@ use ringsum_service::dial;
 use tracing::{info, warn};
 
 use crate::patience::Patience;
+pub use courier::{Courier, poster};
 pub use port::{Port, run};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -18,24 +20,40 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// any hold that a device can ask for.
 const REPLY_TIMEOUT: [Duration; 2] = [Duration::from_secs(16), Duration::from_secs(70)];
 
-/// Joins one device to the aggregator, with a TCP connection for each of the device's sessions.
-pub struct Bridge {
-    route: Route,
+/// Joins one device to the aggregator, with a connection for each of the device's sessions.
+pub struct Bridge<R: Route = Tcp> {
+    route: R,
     deframer: Deframer,
     packet: Vec<u8>,
-    session: Option<Session>,
+    session: Option<Session<R::Connection>>,
 }
 
-struct Route {
+/// A way from the bridge to the aggregator.
+pub trait Route {
+    /// What it keeps for one session.
+    type Connection;
+
+    /// Begins a session.
+    fn connect(&mut self) -> io::Result<Self::Connection>;
+
+    /// Takes what a packet of the session holds, and returns the reply. An error ends the session.
+    fn relay(&mut self, connection: &mut Self::Connection, message: &[u8]) -> io::Result<Vec<u8>>;
+
+    /// The aggregator's address, for the log.
+    fn server(&self) -> &str;
+}
+
+/// The route of the channel's messages.
+pub struct Tcp {
     server: String,
     patience: Patience,
     /// The exchanges that have failed, which choose among the server's addresses.
     failures: usize,
 }
 
-struct Session {
+struct Session<C> {
     id: u32,
-    connection: TcpStream,
+    connection: C,
     /// The last request that was passed on, and its reply, kept in case the device asks again.
     sequence: u32,
     reply: Vec<u8>,
@@ -44,9 +62,15 @@ struct Session {
 impl Bridge {
     /// A bridge to the aggregator at `server`, a host and port.
     pub fn new(server: String) -> Self {
-        let packet = vec![0; line_len(u16::MAX.into())];
         let patience = Patience::new(REPLY_TIMEOUT[0], REPLY_TIMEOUT[1]);
-        let route = Route { server, patience, failures: 0 };
+        Self::over(Tcp { server, patience, failures: 0 })
+    }
+}
+
+impl<R: Route> Bridge<R> {
+    /// A bridge over any route.
+    pub fn over(route: R) -> Self {
+        let packet = vec![0; line_len(u16::MAX.into())];
         Self { route, deframer: Deframer::default(), packet, session: None }
     }
 
@@ -77,11 +101,10 @@ impl Bridge {
             else {
                 continue;
             };
-            self.session = self
-                .route
-                .relay(self.session.take(), request)
-                .inspect_err(|error| warn!(server = self.route.server, %error, "session closed"))
-                .ok();
+            match pass_on(&mut self.route, self.session.take(), request) {
+                Ok(session) => self.session = Some(session),
+                Err(error) => warn!(server = self.route.server(), %error, "session closed"),
+            }
             let reply = match &self.session {
                 Some(session) => Packet { kind: Kind::Reply, message: &session.reply, ..request },
                 None => Packet { kind: Kind::Closed, message: &[], ..request },
@@ -93,46 +116,38 @@ impl Bridge {
     }
 }
 
-impl Route {
-    /// Returns the session that `request` belongs to, holding its reply.
-    fn relay(&mut self, current: Option<Session>, request: Packet) -> io::Result<Session> {
-        let mut connection = match current.filter(|session| session.id == request.session) {
-            Some(session) if session.sequence == request.sequence => return Ok(session),
-            Some(session) if session.sequence.wrapping_add(1) == request.sequence => {
-                session.connection
-            }
-            None if request.sequence == 0 => self.connect()?,
-            _ => {
-                return Err(io::Error::other(
-                    "the device is in a session that this bridge never saw",
-                ));
-            }
-        };
-        let reply = self.exchange(&mut connection, request).map_err(|error| {
-            self.failures += 1;
-            match error.kind() {
-                ErrorKind::UnexpectedEof => io::Error::other("the aggregator hung up"),
-                ErrorKind::WouldBlock | ErrorKind::TimedOut => {
-                    self.patience.ran_out();
-                    io::Error::other("the aggregator did not answer")
-                }
-                _ => error,
-            }
-        })?;
-        Ok(Session { id: request.session, connection, sequence: request.sequence, reply })
-    }
+/// Returns the session that `request` belongs to, holding its reply.
+fn pass_on<R: Route>(
+    route: &mut R,
+    current: Option<Session<R::Connection>>,
+    request: Packet,
+) -> io::Result<Session<R::Connection>> {
+    let mut connection = match current.filter(|session| session.id == request.session) {
+        Some(session) if session.sequence == request.sequence => return Ok(session),
+        Some(session) if session.sequence.wrapping_add(1) == request.sequence => session.connection,
+        None if request.sequence == 0 => route.connect()?,
+        _ => return Err(io::Error::other("the device is in a session that this bridge never saw")),
+    };
+    let reply = route.relay(&mut connection, request.message)?;
+    Ok(Session { id: request.session, connection, sequence: request.sequence, reply })
+}
 
-    fn exchange(&mut self, connection: &mut TcpStream, request: Packet) -> io::Result<Vec<u8>> {
+impl Tcp {
+    fn exchange(&mut self, connection: &mut TcpStream, message: &[u8]) -> io::Result<Vec<u8>> {
         let (limit, asked) = (Some(self.patience.limit()), Instant::now());
         connection.set_read_timeout(limit).and(connection.set_write_timeout(limit))?;
-        let len = u16::try_from(request.message.len()).map_err(io::Error::other)?;
-        connection.write_all(&[&len.to_be_bytes(), request.message].concat())?;
+        let len = u16::try_from(message.len()).map_err(io::Error::other)?;
+        connection.write_all(&[&len.to_be_bytes(), message].concat())?;
         let reply = read_message(connection)?;
         self.patience.answered(asked.elapsed(), Instant::now());
         Ok(reply)
     }
+}
 
-    fn connect(&self) -> io::Result<TcpStream> {
+impl Route for Tcp {
+    type Connection = TcpStream;
+
+    fn connect(&mut self) -> io::Result<TcpStream> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let dialled = runtime.block_on(dial::connect(&self.server, self.failures, CONNECT_TIMEOUT));
         let connection = dialled.and_then(tokio::net::TcpStream::into_std);
@@ -142,6 +157,24 @@ impl Route {
         connection.set_nonblocking(false)?;
         info!(server = self.server, "session opened");
         Ok(connection)
+    }
+
+    fn relay(&mut self, connection: &mut TcpStream, message: &[u8]) -> io::Result<Vec<u8>> {
+        self.exchange(connection, message).map_err(|error| {
+            self.failures += 1;
+            match error.kind() {
+                ErrorKind::UnexpectedEof => io::Error::other("the aggregator hung up"),
+                ErrorKind::WouldBlock | ErrorKind::TimedOut => {
+                    self.patience.ran_out();
+                    io::Error::other("the aggregator did not answer")
+                }
+                _ => error,
+            }
+        })
+    }
+
+    fn server(&self) -> &str {
+        &self.server
     }
 }
 

@@ -13,7 +13,7 @@ use rustix::fs::{Mode, OFlags};
 use serial2::SerialPort;
 use tracing::{info, warn};
 
-use super::Bridge;
+use super::{Bridge, Route};
 
 /// An open port, locked as `picocom` and `pyserial` lock one. Two readers would each get part of
 /// every packet.
@@ -51,7 +51,7 @@ fn hint(error: &io::Error) -> String {
 }
 
 /// Serves a port for ever, and opens it again whenever it is lost.
-pub fn run(mut bridge: Bridge, mut port: Port) -> ! {
+pub fn run(mut bridge: Bridge<impl Route>, mut port: Port) -> ! {
     let (path, baud) = (port.path.clone(), port.baud);
     loop {
         let cause = bridge.serve(&mut port.line).err().unwrap_or(ErrorKind::UnexpectedEof.into());

@@ -5,6 +5,7 @@ mod boards;
 mod budgets;
 mod c;
 mod c_on_a_host;
+mod messages;
 mod power;
 mod rounds;
 mod twin;

@@ -88,7 +88,8 @@ fn a_device_that_lost_the_last_result_sits_out_until_a_round_brings_a_model() ->
 #[test]
 fn under_a_trustee_a_device_that_loses_power_in_mid_upload_starts_again_and_counts_once()
 -> Result<()> {
-    let (mut federation, setting) = (Federation::with_trustee(2)?, Setting::default());
+    let mut federation = Federation::with_trustee(&[Image::MICROBIT_TRUSTEE_QEMU; 2])?;
+    let setting = Setting::default();
     let round = federation.open(&setting)?;
     // In its ticket, early in its upload, and further on in the next attempt.
     let cuts = [0, 3, 10].map(|frames| Cut::at(round, Sending(Upload, frames)));
