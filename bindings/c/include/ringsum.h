@@ -73,6 +73,31 @@
 // A flag: `train` fills the tensors from nothing, so no model is fetched or needed.
 #define RINGSUM_WITHOUT_MODEL 16
 
+// A messenger's event: `ringsum_output` has the next piece of an upload, to send or to store. The
+// update counts as sent from here on.
+#define RINGSUM_UPLOAD_PIECE 5
+
+// A messenger's event: the upload is whole.
+#define RINGSUM_SEALED 6
+
+// A messenger's event: `ringsum_output` has a whole request. Send it, after the upload if there is
+// one, and get ready for its answer.
+#define RINGSUM_REQUEST 7
+
+// A messenger's event: give `ringsum_feed` more of the answer. If no more will come, call
+// `ringsum_restart`.
+#define RINGSUM_READ 8
+
+// A messenger's event: its store has a new model.
+#define RINGSUM_NEW_MODEL 9
+
+// A want: the mean of each round that it uploads to. Without this, such a round ends at
+// `RINGSUM_UPLOADED`, and the next round's model is its result.
+#define RINGSUM_WANT_MEAN 1
+
+// A want: while no round is open, the newest model. It goes to the store, and not to the tensors.
+#define RINGSUM_WANT_NEWEST_MODEL 2
+
 // The memory for each tensor.
 #define RINGSUM_TENSOR_BYTES 192
 
@@ -175,7 +200,7 @@ typedef struct ringsum_config {
   const uint8_t *credential;
   // How many. Any that follow the credential, as in a page of flash, are passed over.
   size_t credential_len;
-  // The way to the aggregator.
+  // The way to the aggregator. A messenger has none.
   struct ringsum_link link;
   // Fills `out` with true entropy, different after every reset. If it cannot, it must not return.
   void (*entropy)(uint8_t *out, size_t len);
@@ -216,6 +241,36 @@ typedef struct ringsum_config {
   uint32_t flags;
 } ringsum_config;
 
+// Storage of yours for one model, as the bytes that a round carries. A round with that model then
+// comes without it. The bytes are hashed as they are read back, so damage only costs a download.
+// Each callback says whether it worked.
+//
+// Training must never write here, so this cannot be the tensors. Whether a device still holds a
+// model would otherwise tell the aggregator something of its training.
+typedef struct ringsum_store {
+  // Given to each callback.
+  void *context;
+  // Gives the 32 bytes from the last `commit`, unless that model has been written over.
+  bool (*digest)(void *context, uint8_t *out);
+  // Reads from that model.
+  bool (*read)(void *context, size_t offset, uint8_t *out, size_t len);
+  // Takes the next bytes of a new model, which begins at offset 0. They are not verified yet, and
+  // may be more than you have room for. After `false` the rest are not offered.
+  bool (*write)(void *context, size_t offset, const uint8_t *bytes, size_t len);
+  // The `len` bytes that were written are a whole model, with this digest of 32 bytes.
+  bool (*commit)(void *context, size_t len, const uint8_t *digest);
+} ringsum_store;
+
+// Bytes of a message, in the client's buffer. They last until the next call with that client.
+typedef struct ringsum_piece {
+  // The bytes.
+  const uint8_t *bytes;
+  // How many.
+  size_t len;
+  // Where they belong in their message. At 0 it begins, or begins again.
+  size_t offset;
+} ringsum_piece;
+
 // A region of NOR flash that erases to ones, with any contents. The client erases all of it, and
 // offsets count from its start: add the address of pages that your linker script keeps free. Each
 // read and write is of 32 bytes, at a multiple of 32, with a buffer in RAM that is aligned to 4. A
@@ -250,13 +305,14 @@ typedef struct ringsum_flash {
 // The bytes are not a credential, or it is damaged.
 #define RINGSUM_BAD_CREDENTIAL 4
 
-// The credential pins trustees and the call is for one that does not, or the other way round.
+// The credential pins trustees and the call is for one that does not, or the other way round. Or the
+// call is for a messenger and the client has a link, or the other way round.
 #define RINGSUM_OTHER_POLICY 5
 
 // The client has been stopped, or the call came from one of its own callbacks.
 #define RINGSUM_NOT_NOW 6
 
-// The flash failed, or does not suit.
+// The flash failed, or does not suit. From a messenger: the stored model is damaged.
 #define RINGSUM_FLASH 7
 
 // The line or the connection failed.
@@ -275,7 +331,7 @@ extern "C" {
 // Does a bounded piece of work, waits two seconds at most for an answer, and says what is next.
 //
 // After a failure the event is `RINGSUM_BUSY`, and the round is not lost: call again, and the client
-// asks for a sleep and then reconnects.
+// asks for a sleep and then reconnects. A messenger never waits, and leaves that pause to you.
 //
 // # Safety
 // Each pointer is null or valid.
@@ -289,6 +345,7 @@ ringsum_status ringsum_advance(struct ringsum_client *client,
 ringsum_status ringsum_withdraw(struct ringsum_client *client);
 
 // Waits for the result of a trustee round that this device uploaded to before it was switched off.
+// A messenger has `ringsum_await_receipt` for that.
 //
 // # Safety
 // The pointer is null or valid.
@@ -307,6 +364,59 @@ ringsum_status ringsum_explain(struct ringsum_client *client, char *out, size_t 
 // # Safety
 // The pointer is null or valid.
 ringsum_status ringsum_stop(struct ringsum_client *client);
+
+// Starts a messenger: a client for the rounds of the trustees that its credential pins, whose
+// messages you carry. Its records are as long as the frames that its buffer has room for.
+//
+// Without a `store`, it downloads the model of every round. `wants` is 0, or any of `RINGSUM_WANT_`.
+//
+// # Safety
+// Each pointer is null or valid, and so are those in the structs.
+ringsum_status ringsum_start_messenger(const struct ringsum_config *config,
+                                       const struct ringsum_store *store,
+                                       uint32_t wants,
+                                       struct ringsum_client **client);
+
+// The same, with ML-KEM-768 in every upload. It takes as much more as `ringsum_start_trustee_ml_kem`.
+//
+// # Safety
+// Each pointer is null or valid, and so are those in the structs.
+ringsum_status ringsum_start_messenger_ml_kem(const struct ringsum_config *config,
+                                              const struct ringsum_store *store,
+                                              uint32_t wants,
+                                              struct ringsum_client **client);
+
+// Gives the bytes of a `RINGSUM_UPLOAD_PIECE` or a `RINGSUM_REQUEST`, once. At any other time it is
+// `RINGSUM_NOT_NOW`.
+//
+// # Safety
+// Each pointer is null or valid.
+ringsum_status ringsum_output(struct ringsum_client *client, struct ringsum_piece *piece);
+
+// Takes the next bytes of the answer, after `RINGSUM_READ`. It may take fewer than `len`: offer the
+// rest at the next `RINGSUM_READ`.
+//
+// # Safety
+// Each pointer is null or valid, and the bytes are not in the client's buffer.
+ringsum_status ringsum_feed(struct ringsum_client *client,
+                            const uint8_t *bytes,
+                            size_t len,
+                            size_t *taken);
+
+// Gives up the exchange in hand, because your link has failed. The next begins with the upload again,
+// byte for byte, if one awaits its receipt and you have not stored it.
+//
+// # Safety
+// The pointer is null or valid.
+ringsum_status ringsum_restart(struct ringsum_client *client);
+
+// Says that you have stored the upload of `round`, in this run or before a power cut. The round's
+// secrets are wiped. Send the upload before each request, until `RINGSUM_UPLOADED` or
+// `RINGSUM_NO_MEAN`.
+//
+// # Safety
+// The pointer is null or valid.
+ringsum_status ringsum_await_receipt(struct ringsum_client *client, uint64_t round);
 
 // Starts a client for `strict` and `resilient` rounds, or resumes the round that `state` holds.
 //

@@ -5,11 +5,11 @@ use core::ffi::c_char;
 use core::fmt::{self, Write};
 use core::ptr::NonNull;
 
-use ::ringsum_client::driver::{Error, Event};
 use ::ringsum_client::tensors::Tensors;
 use ::ringsum_client::{Outcome, Reason};
 
 use crate::config::array_mut;
+use crate::messenger::Mailbox;
 use crate::status::*;
 use crate::trainer::Callbacks;
 
@@ -46,31 +46,60 @@ pub struct ringsum_event {
 
 pub(crate) type App = Tensors<'static, Callbacks>;
 
-/// A driver with its client. Each policy has its own type, so a program links only those it starts.
+/// What a step of a client has come to.
+#[derive(Clone, Copy)]
+pub(crate) enum Step {
+    /// An event of this kind, with nothing more to say.
+    Plain(u32),
+    Sleep {
+        ms: u32,
+    },
+    /// An event about this device's upload.
+    Upload {
+        kind: u32,
+        round: u64,
+    },
+    Done {
+        round: u64,
+        outcome: Outcome,
+    },
+}
+
+/// A client with its driver or its messenger. Each has its own type, so a program links only those
+/// that it starts.
 pub(crate) trait Running {
-    fn advance(&mut self) -> Result<Event, Error>;
+    fn advance(&mut self) -> Result<Step, ringsum_status>;
+    /// Why a step last failed.
+    fn failure(&self) -> Option<&dyn fmt::Display>;
     fn withdraw(&mut self, reason: Reason);
-    fn await_result(&mut self, round: u64) -> Result<(), ringsum_status>;
     fn app(&self) -> &App;
+
+    fn await_result(&mut self, _round: u64) -> Result<(), ringsum_status> {
+        Err(RINGSUM_OTHER_POLICY)
+    }
+
+    fn mailbox(&mut self) -> Option<&mut dyn Mailbox> {
+        None
+    }
 }
 
 /// A client. It lives in the memory that its `ringsum_config` gave it, and serves one thread at a time.
 pub struct ringsum_client(RefCell<Option<Started>>);
 
-struct Started {
+pub(crate) struct Started {
     running: NonNull<dyn Running>,
-    /// The last error, or end of a round.
-    news: Result<Event, Error>,
+    /// How the last round ended, unless a step has failed since.
+    outcome: Option<Outcome>,
 }
 
 impl ringsum_client {
     pub(crate) fn new(running: &'static mut dyn Running) -> Self {
-        Self(RefCell::new(Some(Started { running: running.into(), news: Ok(Event::Busy) })))
+        Self(RefCell::new(Some(Started { running: running.into(), outcome: None })))
     }
 }
 
 impl Started {
-    fn running(&mut self) -> &mut dyn Running {
+    pub fn running(&mut self) -> &mut dyn Running {
         // SAFETY: it was made from the only reference, and has not been dropped.
         unsafe { self.running.as_mut() }
     }
@@ -80,7 +109,7 @@ impl Started {
 ///
 /// # Safety
 /// `client` must be null, or one that a start gave.
-unsafe fn with(
+pub(crate) unsafe fn with(
     client: *mut ringsum_client,
     call: impl FnOnce(&mut Started) -> Result<(), ringsum_status>,
 ) -> ringsum_status {
@@ -95,7 +124,7 @@ unsafe fn with(
 /// Does a bounded piece of work, waits two seconds at most for an answer, and says what is next.
 ///
 /// After a failure the event is `RINGSUM_BUSY`, and the round is not lost: call again, and the client
-/// asks for a sleep and then reconnects.
+/// asks for a sleep and then reconnects. A messenger never waits, and leaves that pause to you.
 ///
 /// # Safety
 /// Each pointer is null or valid.
@@ -109,22 +138,24 @@ pub unsafe extern "C" fn ringsum_advance(
     }
     let mut out = ringsum_event::default();
     let advance = |started: &mut Started| {
-        let news = started.running().advance();
-        if matches!(news, Err(_) | Ok(Event::Done { .. })) {
-            started.news = news;
+        let step = started.running().advance();
+        match step {
+            Ok(Step::Done { outcome, .. }) => started.outcome = Some(outcome),
+            Ok(_) => {}
+            Err(_) => started.outcome = None,
         }
         let app = started.running().app();
         out.whole = app.whole_model().is_some();
         let ended =
             |kind, round| ringsum_event { kind, round, clipped: app.model().clipped(), ..out };
-        out = match news.map_err(of_driver)? {
-            Event::Sleep { ms } => ringsum_event { kind: RINGSUM_SLEEP, ms, ..out },
-            Event::Uploaded { round } => ended(RINGSUM_UPLOADED, round),
-            Event::Done { round, outcome: Outcome::Delivered } if app.mean().is_some() => {
+        out = match step? {
+            Step::Plain(kind) => ringsum_event { kind, ..out },
+            Step::Sleep { ms } => ringsum_event { kind: RINGSUM_SLEEP, ms, ..out },
+            Step::Upload { kind, round } => ended(kind, round),
+            Step::Done { round, outcome: Outcome::Delivered } if app.mean().is_some() => {
                 ended(RINGSUM_MEAN, round)
             }
-            Event::Done { round, .. } => ended(RINGSUM_NO_MEAN, round),
-            _ => out,
+            Step::Done { round, .. } => ended(RINGSUM_NO_MEAN, round),
         };
         Ok(())
     };
@@ -150,6 +181,7 @@ pub unsafe extern "C" fn ringsum_withdraw(client: *mut ringsum_client) -> ringsu
 }
 
 /// Waits for the result of a trustee round that this device uploaded to before it was switched off.
+/// A messenger has `ringsum_await_receipt` for that.
 ///
 /// # Safety
 /// The pointer is null or valid.
@@ -181,11 +213,13 @@ pub unsafe extern "C" fn ringsum_explain(
             out.write_bytes(0, len);
             array_mut(out.cast(), room)?
         });
-        let written = match (started.news, started.running().app().refusal()) {
-            (Err(error), _) => write!(out, "{error}"),
-            (Ok(Event::Done { .. }), Some(refusal)) => write!(out, "{refusal}"),
-            (Ok(Event::Done { outcome: Outcome::Left(why), .. }), _) => write!(out, "{why}"),
-            (Ok(Event::Done { outcome: Outcome::Ended(why), .. }), _) => write!(out, "{why}"),
+        let outcome = started.outcome;
+        let running = started.running();
+        let written = match (outcome, running.app().refusal()) {
+            (None, _) => running.failure().map_or(Ok(()), |error| write!(out, "{error}")),
+            (Some(_), Some(refusal)) => write!(out, "{refusal}"),
+            (Some(Outcome::Left(why)), _) => write!(out, "{why}"),
+            (Some(Outcome::Ended(why)), _) => write!(out, "{why}"),
             _ => Ok(()),
         };
         written.map_err(|_| RINGSUM_TOO_SMALL)

@@ -103,7 +103,7 @@ pub struct ringsum_config {
     pub credential: *const u8,
     /// How many. Any that follow the credential, as in a page of flash, are passed over.
     pub credential_len: usize,
-    /// The way to the aggregator.
+    /// The way to the aggregator. A messenger has none.
     pub link: ringsum_link,
     /// Fills `out` with true entropy, different after every reset. If it cannot, it must not return.
     pub entropy: Option<unsafe extern "C" fn(out: *mut u8, len: usize)>,

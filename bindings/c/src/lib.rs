@@ -5,9 +5,10 @@
 //! |---|---|
 //! | `status` | the one result type |
 //! | `config` | what the caller fills in, and the checks on it |
-//! | `link`, `flash`, `trainer` | the caller's callbacks, behind the client's traits |
+//! | `link`, `flash`, `store`, `trainer` | the caller's callbacks, behind the client's traits |
 //! | `client` | a running client |
 //! | `start` | building one in the caller's memory |
+//! | `messenger` | one that has no link, and whose messages the caller carries |
 #![cfg_attr(target_os = "none", no_std)]
 #![allow(unsafe_code, reason = "the boundary with C")]
 #![allow(non_camel_case_types, reason = "the names are C's")]
@@ -16,16 +17,20 @@ mod client;
 mod config;
 mod flash;
 mod link;
+mod messenger;
 mod start;
 mod status;
+mod store;
 mod trainer;
 
 pub use client::*;
 pub use config::*;
 pub use flash::ringsum_flash;
 pub use link::ringsum_link;
+pub use messenger::*;
 pub use start::*;
 pub use status::*;
+pub use store::ringsum_store;
 
 /// No input leads here. A bug ends in the board's fault handler, and never unwinds into C.
 #[cfg(target_os = "none")]

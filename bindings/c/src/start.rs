@@ -1,5 +1,6 @@
 //! Building a client in the caller's memory.
 
+use core::fmt::Display;
 use core::mem::MaybeUninit;
 
 use ::ringsum_client::credential::Credential;
@@ -8,7 +9,7 @@ use ::ringsum_client::rand_core::CryptoRng;
 use ::ringsum_client::tensors::{Metric, Tensor, Tensors};
 use ::ringsum_client::{Client, Participant, Reason, Settings, trustee};
 
-use crate::client::{App, Running, ringsum_client};
+use crate::client::{App, RINGSUM_BUSY, RINGSUM_UPLOADED, Running, Step, ringsum_client};
 use crate::config::*;
 use crate::flash::{Flash, ringsum_flash};
 use crate::link::Link;
@@ -25,7 +26,7 @@ pub const RINGSUM_METRIC_BYTES: usize = 64;
 /// What `ringsum_start_trustee_ml_kem` needs on top of `RINGSUM_MEMORY_BYTES`.
 pub const RINGSUM_ML_KEM_BYTES: usize = 9216;
 
-type Workspace = &'static mut [u32];
+pub(crate) type Workspace = &'static mut [u32];
 
 /// Starts a client for `strict` and `resilient` rounds, or resumes the round that `state` holds.
 ///
@@ -41,17 +42,21 @@ pub unsafe extern "C" fn ringsum_start(
     standing: *const ringsum_flash,
     client: *mut *mut ringsum_client,
 ) -> ringsum_status {
-    let make = |stored: &[u8], workspace, app, settings| {
-        let credential = Credential::parse(&stored[..stored.len().min(Credential::LEN)]);
+    let make = |parts: Parts| {
+        let Parts { config, credential, workspace, app, settings, buffer, memory } = parts;
+        let credential = Credential::parse(&credential[..credential.len().min(Credential::LEN)]);
         let credential = credential.map_err(of_credential)?;
         require(!state.is_null(), RINGSUM_NULL)?;
         // SAFETY: the caller's promise.
         let (state, standing) = unsafe { (Flash::new(state)?, Flash::new(standing)?) };
         let client = Client::new(state, workspace, app, settings).map_err(|_| RINGSUM_FLASH)?;
-        Ok((credential.into(), client.with_standing(standing)))
+        let client = client.with_standing(standing);
+        let no_result = |_: &mut _, _| Err(RINGSUM_OTHER_POLICY);
+        // SAFETY: the caller's promise.
+        unsafe { on_link::<0, _>(config, buffer, memory, credential.into(), client, no_result) }
     };
     // SAFETY: the caller's promise.
-    unsafe { start::<0, _>(config, client, make, |_, _| Err(RINGSUM_OTHER_POLICY)) }
+    unsafe { start(config, client, make) }
 }
 
 /// Starts a client for the rounds of the trustees that its credential pins. It needs no flash.
@@ -63,8 +68,16 @@ pub unsafe extern "C" fn ringsum_start_trustee(
     config: *const ringsum_config,
     client: *mut *mut ringsum_client,
 ) -> ringsum_status {
+    let make = |parts: Parts| {
+        let Parts { config, credential, workspace, app, settings, buffer, memory } = parts;
+        let credential = with_trustees(credential)?;
+        let identity = Identity::from(&credential);
+        let client = trustee::Client::new(credential, workspace, app, settings);
+        // SAFETY: the caller's promise.
+        unsafe { on_link::<0, _>(config, buffer, memory, identity, client, await_result) }
+    };
     // SAFETY: the caller's promise.
-    unsafe { start::<0, _>(config, client, with_trustees, await_result) }
+    unsafe { start(config, client, make) }
 }
 
 /// The same, with ML-KEM-768 in every upload. That takes `RINGSUM_ML_KEM_BYTES` more memory, and
@@ -77,23 +90,30 @@ pub unsafe extern "C" fn ringsum_start_trustee_ml_kem(
     config: *const ringsum_config,
     client: *mut *mut ringsum_client,
 ) -> ringsum_status {
-    let make = |stored: &[u8], workspace, app, settings| {
-        let (identity, client) = with_trustees(stored, workspace, app, settings)?;
-        Ok((identity, client.with_ml_kem()))
+    let make = |parts: Parts| {
+        let Parts { config, credential, workspace, app, settings, buffer, memory } = parts;
+        let credential = with_trustees(credential)?;
+        let identity = Identity::from(&credential);
+        let client = trustee::Client::new(credential, workspace, app, settings).with_ml_kem();
+        // SAFETY: the caller's promise.
+        unsafe {
+            on_link::<RINGSUM_ML_KEM_BYTES, _>(
+                config,
+                buffer,
+                memory,
+                identity,
+                client,
+                await_result,
+            )
+        }
     };
     // SAFETY: the caller's promise.
-    unsafe { start::<RINGSUM_ML_KEM_BYTES, _>(config, client, make, await_result) }
+    unsafe { start(config, client, make) }
 }
 
-fn with_trustees(
-    stored: &[u8],
-    workspace: Workspace,
-    app: App,
-    settings: Settings,
-) -> Result<(Identity, trustee::Client<Workspace, App>), ringsum_status> {
+pub(crate) fn with_trustees(stored: &[u8]) -> Result<trustee::Credential, ringsum_status> {
     let stored = &stored[..stored.len().min(trustee::Credential::LEN)];
-    let credential = trustee::Credential::parse(stored).map_err(of_credential)?;
-    Ok(((&credential).into(), trustee::Client::new(credential, workspace, app, settings)))
+    trustee::Credential::parse(stored).map_err(of_credential)
 }
 
 fn await_result(
@@ -110,11 +130,52 @@ struct Device<P, R: CryptoRng> {
     client: P,
     link: Link<R>,
     await_result: Await<P>,
+    failure: Option<Error>,
+}
+
+/// Puts a client on the caller's link.
+///
+/// # Safety
+/// The callbacks in `config` must do as documented for as long as the result lives.
+unsafe fn on_link<const EXTRA: usize, P: Participant<App = App> + 'static>(
+    config: &ringsum_config,
+    buffer: &'static mut [u8],
+    memory: &mut Memory,
+    identity: Identity,
+    client: P,
+    await_result: Await<P>,
+) -> Placed {
+    // SAFETY: the caller's promise.
+    let link = unsafe { Link::new(config.link, entropy(config)?, identity, buffer)? };
+    Ok(memory.place::<EXTRA, _>()?.write(Device { client, link, await_result, failure: None }))
+}
+
+/// # Safety
+/// The callback must do as documented for as long as the result lives.
+pub(crate) unsafe fn entropy(
+    config: &ringsum_config,
+) -> Result<impl CryptoRng + use<>, ringsum_status> {
+    let fill = config.entropy.ok_or(RINGSUM_NULL)?;
+    // SAFETY: the caller's promise, and `out` has room for that many.
+    Ok(Entropy(move |out: &mut [u8]| unsafe { fill(out.as_mut_ptr(), out.len()) }))
 }
 
 impl<P: Participant<App = App>, R: CryptoRng> Running for Device<P, R> {
-    fn advance(&mut self) -> Result<Event, Error> {
-        self.link.advance(&mut self.client)
+    fn advance(&mut self) -> Result<Step, ringsum_status> {
+        Ok(match self.link.advance(&mut self.client) {
+            Ok(Event::Sleep { ms }) => Step::Sleep { ms },
+            Ok(Event::Uploaded { round }) => Step::Upload { kind: RINGSUM_UPLOADED, round },
+            Ok(Event::Done { round, outcome }) => Step::Done { round, outcome },
+            Ok(_) => Step::Plain(RINGSUM_BUSY),
+            Err(error) => {
+                self.failure = Some(error);
+                return Err(of_driver(error));
+            }
+        })
+    }
+
+    fn failure(&self) -> Option<&dyn Display> {
+        self.failure.as_ref().map(|error| error as _)
     }
 
     fn withdraw(&mut self, reason: Reason) {
@@ -130,21 +191,30 @@ impl<P: Participant<App = App>, R: CryptoRng> Running for Device<P, R> {
     }
 }
 
-/// What every start does. `make` turns the stored credential into the driver's identity, and a client that
-/// takes `EXTRA` bytes more than others.
+/// What a `ringsum_config` holds for any kind of client, checked.
+pub(crate) struct Parts<'a> {
+    pub config: &'a ringsum_config,
+    pub credential: &'a [u8],
+    pub workspace: Workspace,
+    pub app: App,
+    pub settings: Settings,
+    pub buffer: &'static mut [u8],
+    pub memory: &'a mut Memory,
+}
+
+/// A client that has been built in the caller's memory. To return it whole would cost stack.
+pub(crate) type Placed = Result<&'static mut dyn Running, ringsum_status>;
+
+/// What every start does. `make` turns the parts into a client.
 ///
 /// # Safety
 /// Each pointer is null or valid, and so are those in the struct.
-unsafe fn start<const EXTRA: usize, P: Participant<App = App> + 'static>(
+pub(crate) unsafe fn start(
     config: *const ringsum_config,
     out: *mut *mut ringsum_client,
-    make: impl FnOnce(&[u8], Workspace, App, Settings) -> Result<(Identity, P), ringsum_status>,
-    await_result: Await<P>,
+    make: impl FnOnce(Parts) -> Placed,
 ) -> ringsum_status {
     const {
-        // With room to align each of the four parts.
-        let own = size_of::<Device<P, Entropy<fn(&mut [u8])>>>() + size_of::<ringsum_client>();
-        assert!(own + 4 * 16 <= RINGSUM_CLIENT_BYTES + EXTRA);
         assert!(size_of::<Tensor>() <= RINGSUM_TENSOR_BYTES);
         assert!(size_of::<Metric>() <= RINGSUM_METRIC_BYTES);
     }
@@ -157,20 +227,18 @@ unsafe fn start<const EXTRA: usize, P: Participant<App = App> + 'static>(
         require(config.tensor_count > 0, RINGSUM_INVALID)?;
         let roomy = config.buffer_bytes >= buffer_len(256) && config.workspace_words > 0;
         require(roomy, RINGSUM_TOO_SMALL)?;
-        let entropy = config.entropy.ok_or(RINGSUM_NULL)?;
-        let rng = Entropy(move |out: &mut [u8]| entropy(out.as_mut_ptr(), out.len()));
 
         let mut memory = Memory(array_mut(config.memory.cast(), config.memory_bytes)?);
-        let app = application(&config, &mut memory)?;
-        let stored = array(config.credential, config.credential_len)?;
-        let workspace = zeroed(config.workspace, config.workspace_words)?;
-        let (identity, client) = make(stored, workspace, app, config.settings()?)?;
-        let link =
-            Link::new(config.link, rng, identity, zeroed(config.buffer, config.buffer_bytes)?)?;
-
-        let (device, handle) = (memory.take(1)?, memory.take(1)?);
-        let device = device[0].write(Device { client, link, await_result });
-        out.write(handle[0].write(ringsum_client::new(device)));
+        let running = make(Parts {
+            app: application(&config, &mut memory)?,
+            credential: array(config.credential, config.credential_len)?,
+            workspace: zeroed(config.workspace, config.workspace_words)?,
+            settings: config.settings()?,
+            buffer: zeroed(config.buffer, config.buffer_bytes)?,
+            config: &config,
+            memory: &mut memory,
+        })?;
+        out.write(memory.take(1)?[0].write(ringsum_client::new(running)));
         Ok(())
     })
 }
@@ -216,9 +284,23 @@ unsafe fn zeroed<T: Default + Copy>(
 }
 
 /// What is left of the caller's memory.
-struct Memory(&'static mut [MaybeUninit<u8>]);
+pub(crate) struct Memory(&'static mut [MaybeUninit<u8>]);
 
 impl Memory {
+    /// Room for a client that takes up to `EXTRA` bytes more than others.
+    pub fn place<const EXTRA: usize, R>(
+        &mut self,
+    ) -> Result<&'static mut MaybeUninit<R>, ringsum_status> {
+        // With room to align each of the four parts.
+        const {
+            assert!(
+                size_of::<R>() + size_of::<ringsum_client>() + 4 * 16
+                    <= RINGSUM_CLIENT_BYTES + EXTRA
+            )
+        };
+        Ok(&mut self.take(1)?[0])
+    }
+
     fn take<T>(&mut self, count: usize) -> Result<&'static mut [MaybeUninit<T>], ringsum_status> {
         let gap = self.0.as_ptr().addr().wrapping_neg() % align_of::<T>();
         let end = count.saturating_mul(size_of::<T>()).saturating_add(gap);

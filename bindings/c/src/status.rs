@@ -2,7 +2,7 @@
 
 use core::ffi::c_char;
 
-use ringsum_client::{credential, driver};
+use ringsum_client::{credential, driver, message};
 
 /// What every call returns: `RINGSUM_OK`, or a code that `ringsum_message` has words for.
 pub type ringsum_status = u32;
@@ -17,11 +17,12 @@ pub const RINGSUM_TOO_SMALL: ringsum_status = 2;
 pub const RINGSUM_INVALID: ringsum_status = 3;
 /// The bytes are not a credential, or it is damaged.
 pub const RINGSUM_BAD_CREDENTIAL: ringsum_status = 4;
-/// The credential pins trustees and the call is for one that does not, or the other way round.
+/// The credential pins trustees and the call is for one that does not, or the other way round. Or the
+/// call is for a messenger and the client has a link, or the other way round.
 pub const RINGSUM_OTHER_POLICY: ringsum_status = 5;
 /// The client has been stopped, or the call came from one of its own callbacks.
 pub const RINGSUM_NOT_NOW: ringsum_status = 6;
-/// The flash failed, or does not suit.
+/// The flash failed, or does not suit. From a messenger: the stored model is damaged.
 pub const RINGSUM_FLASH: ringsum_status = 7;
 /// The line or the connection failed.
 pub const RINGSUM_LINK: ringsum_status = 8;
@@ -73,5 +74,13 @@ pub(crate) fn of_driver(error: driver::Error) -> ringsum_status {
         driver::Error::Client(_) => RINGSUM_FLASH,
         driver::Error::PinsTrustees => RINGSUM_OTHER_POLICY,
         _ => RINGSUM_LINK,
+    }
+}
+
+pub(crate) fn of_messenger(error: message::Error) -> ringsum_status {
+    match error {
+        message::Error::Channel(_) => RINGSUM_REFUSED,
+        message::Error::DamagedModel => RINGSUM_FLASH,
+        _ => RINGSUM_BAD_REPLY,
     }
 }

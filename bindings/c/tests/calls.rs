@@ -158,6 +158,13 @@ fn each_mistake_in_a_config_is_refused() {
             started(|out| unsafe { ringsum_start_trustee(&configs[1], out) }),
         ];
         assert_eq!(statuses, [status; 2], "mistake {index}");
+
+        // A messenger has no link to get wrong.
+        let ringsum_link { close, read, write, .. } = configs[1].link;
+        if close.is_some() && read.is_some() && write.is_some() {
+            let start = |out| unsafe { ringsum_start_messenger(&configs[1], null(), 0, out) };
+            assert_eq!(started(start), status, "mistake {index}, by message");
+        }
     }
 }
 
@@ -212,6 +219,63 @@ fn a_client_explains_a_failure_backs_off_and_refuses_calls_out_of_turn() {
                 ringsum_stop(client),
             ];
             assert_eq!(statuses, [status; 5]);
+        }
+    }
+}
+
+#[test]
+fn a_messenger_refuses_bad_wants_junk_and_calls_out_of_turn() {
+    let start = |trustees, store, wants| {
+        let config = ringsum_config { link: unsafe { std::mem::zeroed() }, ..config(trustees) };
+        started(|out| unsafe { ringsum_start_messenger(&config, store, wants, out) })
+    };
+    let without_callbacks: ringsum_store = unsafe { std::mem::zeroed() };
+    assert_eq!(start(false, null(), 0), RINGSUM_OTHER_POLICY);
+    assert_eq!(start(true, null(), 4), RINGSUM_INVALID);
+    assert_eq!(start(true, null(), RINGSUM_WANT_NEWEST_MODEL), RINGSUM_NULL);
+    assert_eq!(start(true, &without_callbacks, 0), RINGSUM_NULL);
+    assert_eq!(start(true, null(), RINGSUM_WANT_MEAN), RINGSUM_OK);
+
+    let (client, mut event, junk) = (CLIENT.get(), ringsum_event::default(), [9; 100]);
+    let (mut piece, mut taken) = (ringsum_piece { bytes: null(), len: 0, offset: 1 }, 1);
+    let mut next = || loop {
+        match (unsafe { ringsum_advance(client, &mut event) }, event.kind) {
+            (RINGSUM_OK, RINGSUM_BUSY) => {}
+            news => break news,
+        }
+    };
+    unsafe {
+        assert_eq!(ringsum_output(client, &mut piece), RINGSUM_NOT_NOW);
+        assert_eq!((ringsum_feed(client, junk.as_ptr(), 100, &mut taken), taken), (RINGSUM_OK, 0));
+        assert_eq!(next(), (RINGSUM_OK, RINGSUM_REQUEST));
+        assert_eq!(ringsum_output(client, null_mut()), RINGSUM_NULL);
+        assert_eq!(ringsum_output(client, &mut piece), RINGSUM_OK);
+        assert_eq!((piece.len, piece.offset), (140, 0));
+        assert_eq!(ringsum_output(client, &mut piece), RINGSUM_NOT_NOW);
+
+        assert_eq!(next(), (RINGSUM_OK, RINGSUM_READ));
+        assert_eq!(ringsum_feed(client, null(), 100, &mut taken), RINGSUM_NULL);
+        assert_eq!(ringsum_feed(client, junk.as_ptr(), 100, null_mut()), RINGSUM_NULL);
+        assert_eq!((ringsum_feed(client, junk.as_ptr(), 100, &mut taken), taken), (RINGSUM_OK, 49));
+        assert_eq!(next(), (RINGSUM_REFUSED, RINGSUM_BUSY));
+        assert_eq!(next(), (RINGSUM_OK, RINGSUM_REQUEST));
+        assert_eq!(ringsum_await_result(client, 1), RINGSUM_OTHER_POLICY);
+        assert_eq!(ringsum_stop(client), RINGSUM_OK);
+
+        assert_eq!(started(|out| ringsum_start_trustee(&config(true), out)), RINGSUM_OK);
+        let others = [
+            (client, RINGSUM_NOT_NOW),
+            (null_mut(), RINGSUM_NULL),
+            (CLIENT.get(), RINGSUM_OTHER_POLICY),
+        ];
+        for (client, status) in others {
+            let statuses = [
+                ringsum_output(client, &mut piece),
+                ringsum_feed(client, junk.as_ptr(), 100, &mut taken),
+                ringsum_restart(client),
+                ringsum_await_receipt(client, 1),
+            ];
+            assert_eq!(statuses, [status; 4]);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The library for C against the aggregator that cheats, over a TCP stream in memory.
+//! The library for C against the aggregator that cheats, over a TCP stream in memory and by message.
 #![allow(unsafe_code, clippy::undocumented_unsafe_blocks, reason = "these are calls from C")]
 
 use std::collections::VecDeque;
@@ -18,11 +18,24 @@ const ROUNDS: usize = 8;
 const VALUES: usize = ROWS * COLUMNS.len();
 const PAGE: usize = 1024;
 
+/// How a device talks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Way {
+    Tcp,
+    Messages,
+    /// By message, and it stores each upload before it sends it.
+    StoredMessages,
+}
+
+const WAYS: [Way; 3] = [Way::Tcp, Way::Messages, Way::StoredMessages];
+
 /// What the callbacks share.
 struct Board {
     cheater: Cheater,
     connection: Connection,
     incoming: VecDeque<u8>,
+    /// The upload that goes before a messenger's next request.
+    upload: Vec<u8>,
     /// The calls of `ringsum_advance` since the last write.
     steps: usize,
     weights: *mut f32,
@@ -89,14 +102,48 @@ extern "C" fn erase(context: *mut c_void, offset: u32) -> bool {
     true
 }
 
+/// Does what a messenger's event asks for.
+unsafe fn carry(way: Way, client: *mut ringsum_client, event: ringsum_event, board: &mut Board) {
+    let Board { cheater, incoming, upload, steps, .. } = board;
+    let mut output = || unsafe {
+        cheater.note_steps(std::mem::take(steps));
+        let mut piece = ringsum_piece { bytes: null(), len: 0, offset: 0 };
+        assert_eq!(ringsum_output(client, &mut piece), RINGSUM_OK);
+        (piece.offset, from_raw_parts(piece.bytes, piece.len))
+    };
+    match event.kind {
+        RINGSUM_UPLOAD_PIECE => {
+            let (offset, bytes) = output();
+            upload.truncate(offset);
+            upload.extend(bytes);
+        }
+        RINGSUM_SEALED if way == Way::StoredMessages => {
+            assert_eq!(unsafe { ringsum_await_receipt(client, event.round) }, RINGSUM_OK);
+        }
+        RINGSUM_REQUEST => {
+            let body = [upload, output().1].concat();
+            *incoming = cheater.exchange(&body).into();
+        }
+        RINGSUM_READ => {
+            let (answer, mut taken) = (incoming.make_contiguous(), 0);
+            let fed = unsafe { ringsum_feed(client, answer.as_ptr(), answer.len(), &mut taken) };
+            assert!(fed == RINGSUM_OK && taken > 0);
+            incoming.drain(..taken);
+        }
+        RINGSUM_UPLOADED | RINGSUM_NO_MEAN => upload.clear(),
+        _ => {}
+    }
+}
+
 /// Runs a device until `ROUNDS` have ended.
-fn run(seed: u64, victim: Victim, x: f32, on_overflow: u32) -> Box<Board> {
+fn run(way: Way, seed: u64, victim: Victim, x: f32, on_overflow: u32) -> Box<Board> {
     let mut values = vec![0.0; VALUES];
     let weights = values.as_mut_ptr();
     let context = Box::into_raw(Box::new(Board {
         cheater: Cheater::new(seed, victim),
         connection: Connection::default(),
         incoming: VecDeque::new(),
+        upload: Vec::new(),
         steps: 0,
         weights,
         x,
@@ -153,15 +200,17 @@ fn run(seed: u64, victim: Victim, x: f32, on_overflow: u32) -> Box<Board> {
 
     let (mut client, mut event, mut ended) = (null_mut(), ringsum_event::default(), 0);
     unsafe {
-        let started = match victim {
-            Victim::AmongNeighbours => ringsum_start(&config, &flash, null(), &mut client),
-            _ => ringsum_start_trustee(&config, &mut client),
+        let started = match (way, victim) {
+            (_, Victim::AmongNeighbours) => ringsum_start(&config, &flash, null(), &mut client),
+            (Way::Tcp, _) => ringsum_start_trustee(&config, &mut client),
+            _ => ringsum_start_messenger(&config, null(), RINGSUM_WANT_MEAN, &mut client),
         };
         assert_eq!(started, RINGSUM_OK);
         while ended < ROUNDS {
             board(context).steps += 1;
             assert!(board(context).steps < 10_000, "it is stuck");
             assert_eq!(ringsum_advance(client, &mut event), RINGSUM_OK);
+            carry(way, client, event, board(context));
             ended += usize::from(matches!(event.kind, RINGSUM_MEAN | RINGSUM_NO_MEAN));
             // Each of the cheater's models and means has one value throughout.
             let is_torn = weights.read().to_bits() != weights.add(VALUES - 1).read().to_bits();
@@ -177,27 +226,31 @@ fn run(seed: u64, victim: Victim, x: f32, on_overflow: u32) -> Box<Board> {
 #[test]
 fn under_noise_a_device_whose_training_fails_looks_like_any_other() {
     let mut overflows = 0;
-    for seed in 0..SEEDS {
-        let usual = run(seed, Victim::NeedsNoise, SAFE, RINGSUM_TRAINING_DONE);
+    for (way, seed) in WAYS.into_iter().flat_map(|way| (0..SEEDS).map(move |seed| (way, seed))) {
+        let usual = run(way, seed, Victim::NeedsNoise, SAFE, RINGSUM_TRAINING_DONE);
         assert_eq!(usual.overflows, 0);
         for on_overflow in [RINGSUM_TRAINING_DONE, RINGSUM_TRAINING_FAILED] {
-            let failing = run(seed, Victim::NeedsNoise, OVERFLOWING, on_overflow);
-            let case = format!("seed {seed}, returning {on_overflow}");
+            let failing = run(way, seed, Victim::NeedsNoise, OVERFLOWING, on_overflow);
+            let case = format!("{way:?}, seed {seed}, returning {on_overflow}");
             assert_same(&usual.cheater.transcript(), &failing.cheater.transcript(), case);
             overflows += failing.overflows;
         }
     }
-    assert!(overflows > SEEDS as usize);
+    assert!(overflows > WAYS.len() * SEEDS as usize);
 }
 
 #[test]
 fn a_program_that_counts_the_ends_of_rounds_uploads_in_no_more_and_is_told_of_torn_weights() {
-    for victim in Victim::ALL {
-        let boards = (0..SEEDS).map(|seed| run(seed, victim, SAFE, RINGSUM_TRAINING_DONE));
+    let cases = WAYS.into_iter().flat_map(|way| Victim::ALL.map(|victim| (way, victim)));
+    for case @ (way, victim) in cases {
+        if way != Way::Tcp && victim == Victim::AmongNeighbours {
+            continue;
+        }
+        let boards = (0..SEEDS).map(|seed| run(way, seed, victim, SAFE, RINGSUM_TRAINING_DONE));
         let (uploads, torn): (Vec<_>, Vec<_>) =
             boards.map(|board| (board.cheater.uploads(), board.torn)).unzip();
-        assert!(uploads.iter().all(|&uploads| uploads <= ROUNDS), "{victim:?}: {uploads:?}");
-        assert!(uploads.iter().any(|&uploads| uploads > ROUNDS / 2), "{victim:?}: {uploads:?}");
+        assert!(uploads.iter().all(|&uploads| uploads <= ROUNDS), "{case:?}: {uploads:?}");
+        assert!(uploads.iter().any(|&uploads| uploads > ROUNDS / 2), "{case:?}: {uploads:?}");
         assert!(torn.iter().sum::<usize>() > 0);
     }
 }

@@ -3,10 +3,12 @@
 use anyhow::Result;
 use rig::device::Cut;
 use rig::device::Moment::{Sending, Start};
+use rig::firmware::Firmware;
 use rig::fleet::Fleet;
 use rig::pictures::Gallery;
 use ringsum::options::Policy;
 use ringsum_aggregator::Phase::{Cohort, Finish, Join, Upload};
+use xtask::cortex_m::Image;
 
 #[test]
 fn the_device_in_c_resumes_after_power_cuts_under_both_policies_of_neighbours() -> Result<()> {
@@ -28,5 +30,15 @@ fn the_device_in_c_takes_part_in_trustee_rounds_without_noise_and_with_it() -> R
         (request.options.dp_clip, request.options.dp_noise) = (Some(2.0), Some(0.005));
     })?;
     assert_eq!(status.roster.len(), 4);
+    Ok(())
+}
+
+#[test]
+fn a_program_that_starts_no_messenger_links_none() -> Result<()> {
+    let has_messenger = |image| -> Result<bool> {
+        let (elf, prologue) = (std::fs::read(&Firmware::get(image)?.path)?, b"ringsum/request/1");
+        Ok(elf.windows(prologue.len()).any(|bytes| bytes == prologue))
+    };
+    assert!(!has_messenger(Image::MPS2_C)? && has_messenger(Image::MICROBIT_MESSAGE_QEMU)?);
     Ok(())
 }

@@ -4,6 +4,7 @@
 mod boards;
 mod budgets;
 mod c;
+mod c_by_message;
 mod c_on_a_host;
 mod messages;
 mod power;
