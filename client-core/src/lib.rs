@@ -27,7 +27,7 @@
 //! | `storage` | what outlives a power cut: the oracle, pads and a standing cohort |
 //! | `round` | the state machine, and the rules that keep an update private |
 //! | [`tensors`] | a ready [`Application`] over named slices |
-//! | `transport` | a [`credential`], the [`channel`], a serial line or TCP, and a [`driver`] for each; [`message`]s |
+//! | `transport` | a [`credential`], the [`channel`], a serial line or TCP, and a [`driver`] for each; [`message`]s, and their packets for [`mqtt`] |
 //!
 //! # Features
 //!
@@ -66,7 +66,7 @@ pub use storage::flash::{FileFlash, MemoryFlash};
 pub use storage::flash::{FlashRegion, NoFlash};
 #[doc(hidden)]
 pub use transport::link;
-pub use transport::{channel, credential, driver, message};
+pub use transport::{channel, credential, driver, message, mqtt};
 pub use wire::announcement::{Announcement, Finish, Policy};
 pub use wire::clause::Clause;
 pub use wire::{Ending, Malformed, Reason};

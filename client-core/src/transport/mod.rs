@@ -8,6 +8,7 @@ mod greeting;
 #[doc(hidden)]
 pub mod link;
 pub mod message;
+pub mod mqtt;
 mod pinned;
 mod stream;
 pub mod window;
