@@ -20,7 +20,9 @@ files=$(dirname "$0")/../files
 for libraries in "$files"/usr/lib/*-linux-* "$files"/lib/*-linux-*; do
   export LD_LIBRARY_PATH="$libraries${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
 done
-exec "$files/usr/bin/$(basename "$0")" "$@"
+name=$(basename "$0")
+[ -x "$files/usr/sbin/$name" ] && exec "$files/usr/sbin/$name" "$@"
+exec "$files/usr/bin/$name" "$@"
 "#;
 
 /// Installs packages, and fails if apt would have to remove another for them.
@@ -34,7 +36,13 @@ pub fn install_or_unpack(packages: &[&str], program: &str) -> Result<()> {
     let plan = Plan::simulate(packages)?;
     let Err(conflict) = plan.removes_nothing() else { return plan.install(packages) };
     eprintln!("set-up: {conflict}");
-    plan.unpack(program)
+    plan.unpack(&[program])?;
+    output(Command::new(unpacked_programs().join(program)).arg("--version")).map(drop)
+}
+
+/// Only unpacks packages, so that none starts a service. [`unpacked_programs`] then has `programs`.
+pub fn unpack(packages: &[&str], programs: &[&str]) -> Result<()> {
+    Plan::simulate(packages)?.unpack(programs)
 }
 
 /// The directory of the programs that were unpacked.
@@ -99,7 +107,7 @@ impl Plan {
     }
 
     /// Unpacks all that apt would install. The system stays as it is.
-    fn unpack(&self, program: &str) -> Result<()> {
+    fn unpack(&self, programs: &[&str]) -> Result<()> {
         let (archives, files) = (unpacked().join("archives"), unpacked().join("files"));
         eprintln!("set-up: unpacking into {}: {}", files.display(), self.installs.join(" "));
         empty_directory(&archives)?;
@@ -111,11 +119,13 @@ impl Plan {
         }
         fs::remove_dir_all(archives)?;
 
-        let launcher = unpacked_programs().join(program);
         fs::create_dir_all(unpacked_programs())?;
-        fs::write(&launcher, LAUNCHER)?;
-        fs::set_permissions(&launcher, fs::Permissions::from_mode(0o755))?;
-        output(Command::new(launcher).arg("--version")).map(drop)
+        for program in programs {
+            let launcher = unpacked_programs().join(program);
+            fs::write(&launcher, LAUNCHER)?;
+            fs::set_permissions(&launcher, fs::Permissions::from_mode(0o755))?;
+        }
+        Ok(())
     }
 }
 

@@ -23,6 +23,7 @@ pub fn all() -> Result<()> {
     setup::linters()?;
     setup::qemu()?;
     setup::c_tools()?;
+    setup::mosquitto()?;
     let toolchain = Toolchain::set_up()?;
     let python = Python::set_up()?;
     let services = Services::set_up()?;

@@ -61,6 +61,9 @@ impl Image {
         features: "mps2-an386-embassy",
         ..Self::MPS2
     };
+    /// The application for trustee rounds, by message through an MQTT broker on that Ethernet.
+    pub const MPS2_MQTT: Self =
+        Self { name: "mps2-an386-mqtt", binary: "mqtt", features: "mps2-an386-mqtt", ..Self::MPS2 };
     /// The example in C, on QEMU's Cortex-M4.
     pub const MPS2_C: Self = Self { name: "mps2-an386-c", package: "ringsum-c", ..Self::MPS2 };
     /// The application for trustee rounds, on a micro:bit v1.
@@ -197,7 +200,7 @@ impl Toolchain {
     pub fn lint(&self) -> Result<()> {
         let deny = ["--", "-D", "warnings"];
         // Between them these have every line of the firmware.
-        let boards = [Image::MPS2_EMBASSY, Image::MICROBIT_QEMU, Image::NRF52840];
+        let boards = [Image::MPS2_MQTT, Image::MICROBIT_QEMU, Image::NRF52840];
         for image in boards.into_iter().chain([Image::COUNTER]) {
             run(self.on_image("clippy", image).args(deny))?;
         }

@@ -24,6 +24,7 @@ Usage: cargo xtask TASK
   compat [ARG...]      try today's programs against each release; --list shows what to choose
   deny [CHECK...]      check the licences and the sources of every dependency
   cluster [ARG...]     only the tests of several nodes; the arguments choose among them
+  mqtt [ARG...]        only the tests through Mosquitto; the arguments choose among them
   python [ARG...]      only the Python package's part of `test`; the arguments are pytest's
   python --bench       time Flower rounds under Ringsum and under SecAgg+
   firmware [--json]    build every board's image; report memory and instruction counts
@@ -45,6 +46,15 @@ fn task(args: &[&str]) -> Result<()> {
         ["deny", ..] => deny::task(&args[1..]),
         ["cluster", ..] => cluster::Services::set_up()?.test(&args[1..]),
         ["python", ..] => python::task(&args[1..]),
+        ["mqtt", ..] => {
+            setup::mosquitto()?;
+            setup::qemu()?;
+            Toolchain::set_up()?;
+            build_programs()?;
+            run(cargo()
+                .args(["test", "--locked", "--workspace", "--test=mqtt", "--"])
+                .args(&args[1..]))
+        }
         ["count"] => {
             setup::qemu()?;
             counts::print(&counts::of_scheme(&Toolchain::set_up()?.build(Image::COUNTER)?)?);

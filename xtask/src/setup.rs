@@ -11,6 +11,10 @@ use crate::{apt, cargo, output, run, target_dir};
 
 /// The emulator's program.
 pub const QEMU: &str = "qemu-system-arm";
+/// The MQTT broker's program.
+pub const MOSQUITTO: &str = "mosquitto";
+/// The program that writes its passwords.
+pub const MOSQUITTO_PASSWD: &str = "mosquitto_passwd";
 
 /// Whether a program is there and answers.
 pub fn works(command: &mut Command) -> bool {
@@ -36,7 +40,8 @@ impl Tool {
 /// The search path for programs, and after it those that set-up has unpacked.
 pub fn path() -> OsString {
     let mut path = std::env::var_os("PATH").unwrap_or_default();
-    path.push(":");
+    // Debian keeps servers off a user's path.
+    path.push(":/usr/sbin:");
     path.push(apt::unpacked_programs());
     path
 }
@@ -55,6 +60,19 @@ pub fn qemu() -> Result<()> {
     tools(&[qemu], |packages| apt::install_or_unpack(packages, QEMU))
 }
 
+/// Makes sure of Mosquitto, which [`command`] then finds.
+pub fn mosquitto() -> Result<()> {
+    // It has no `--version`, and its help ends with an error status.
+    let help = command(MOSQUITTO).arg("--help").output();
+    if help.is_ok_and(|help| help.stdout.starts_with(b"mosquitto version")) {
+        return Ok(());
+    }
+    // Installing Debian's package would start a broker for the whole system.
+    install(&[&Tool::named(MOSQUITTO)], |packages| {
+        apt::unpack(packages, &[MOSQUITTO, MOSQUITTO_PASSWD])
+    })
+}
+
 /// Makes sure of what builds the example in C.
 pub fn c_tools() -> Result<()> {
     let gcc = Tool {
@@ -67,9 +85,10 @@ pub fn c_tools() -> Result<()> {
 
 fn tools(tools: &[Tool], with_apt: fn(&[&str]) -> Result<()>) -> Result<()> {
     let missing: Vec<_> = tools.iter().filter(|tool| !works(&mut command(tool.program))).collect();
-    if missing.is_empty() {
-        return Ok(());
-    }
+    if missing.is_empty() { Ok(()) } else { install(&missing, with_apt) }
+}
+
+fn install(missing: &[&Tool], with_apt: fn(&[&str]) -> Result<()>) -> Result<()> {
     let packages =
         |of: fn(&Tool) -> &'static str| -> Vec<_> { missing.iter().map(|tool| of(tool)).collect() };
     let debian = packages(|tool| tool.debian);

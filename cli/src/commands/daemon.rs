@@ -26,15 +26,23 @@ enum LogFormat {
     Json,
 }
 
+impl Log {
+    /// Sends the log to stderr from now on.
+    pub fn start(self) {
+        let writer =
+            tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(self.log_level);
+        // A log that cannot be written, as on a full disk, must not take the service with it.
+        let writer = writer.with_target(false).log_internal_errors(false);
+        match self.log_format {
+            LogFormat::Text => writer.with_ansi(io::stderr().is_terminal()).init(),
+            LogFormat::Json => writer.json().flatten_event(true).init(),
+        }
+    }
+}
+
 /// Starts the log, and runs `serve` to its end.
 pub fn run(log: Log, serve: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    let writer = tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(log.log_level);
-    // A log that cannot be written, as on a full disk, must not take the service with it.
-    let writer = writer.with_target(false).log_internal_errors(false);
-    match log.log_format {
-        LogFormat::Text => writer.with_ansi(io::stderr().is_terminal()).init(),
-        LogFormat::Json => writer.json().flatten_event(true).init(),
-    }
+    log.start();
     let runtime =
         tokio::runtime::Runtime::new().context("cannot start; is `ulimit -n` too low?")?;
     let served = runtime.block_on(async {

@@ -5,6 +5,7 @@
 //! | [`firmware`], [`machine`] | an ELF file, and one QEMU that runs it |
 //! | [`device`], [`network`] | a machine on a bridge or on Ethernet, whose power can be cut |
 //! | [`fleet`] | the server, and host clients |
+//! | [`mqtt`] | Mosquitto, the bridge behind it, and a board in front of it |
 //! | [`training`], [`pictures`], [`probing`] | whole rounds of the application, the example in C and the probe, each checked |
 //! | [`memory`], [`report`] | memory and instruction counts, and their budgets |
 
@@ -13,6 +14,7 @@ pub mod firmware;
 pub mod fleet;
 pub mod machine;
 pub mod memory;
+pub mod mqtt;
 pub mod network;
 #[path = "../../../firmware-example/instruments/src/pattern.rs"]
 pub mod pattern;

@@ -158,7 +158,10 @@ impl Machine {
             qemu.args(xtask::counts::ICOUNT);
         }
         if firmware.image == Image::MPS2_EMBASSY {
-            qemu.args(["-nic", &network::nic(&self.directory)?]);
+            qemu.args(["-nic", &network::nic(&self.directory, network::AGGREGATOR)?]);
+        }
+        if firmware.image == Image::MPS2_MQTT {
+            qemu.args(["-nic", &network::nic(&self.directory, network::BROKER)?]);
         }
         let qemu = qemu.current_dir(&self.directory).stdin(Stdio::null()).stdout(Stdio::piped());
         let mut qemu = Process(qemu.spawn().context("cannot run QEMU; try `cargo xtask test`")?);

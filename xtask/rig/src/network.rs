@@ -1,4 +1,4 @@
-//! The Ethernet of an emulated board. It reaches the rig's own server, and nothing else.
+//! The Ethernet of an emulated board. It reaches the rig's own server or broker, and nothing else.
 //!
 //! With `restrict=on` QEMU routes nothing out. Its one forwarding rule runs `rig relay` for each
 //! connection, which leads to a Unix socket in the board's directory, and the rig carries it on.
@@ -14,17 +14,19 @@ use anyhow::{Result, ensure};
 /// The socket in a board's directory that its connections arrive at.
 pub const SOCKET: &str = "network";
 /// Where the firmware looks for its aggregator.
-const AGGREGATOR: &str = "10.0.2.100:7464";
+pub const AGGREGATOR: &str = "10.0.2.100:7464";
+/// Where it looks for its broker.
+pub const BROKER: &str = "10.0.2.100:1883";
 
-/// The argument of `-nic`, for a QEMU that runs in `directory`.
-pub fn nic(directory: &Path) -> Result<String> {
+/// The argument of `-nic`, for a QEMU that runs in `directory` and reaches `peer`.
+pub fn nic(directory: &Path, peer: &str) -> Result<String> {
     let (rig, link) = (xtask::target_dir().join("debug/rig"), directory.join("rig"));
     ensure!(rig.exists(), "{} is missing; run `cargo build -p ringsum-rig`", rig.display());
     // A short name, since QEMU would split the real one at spaces and commas.
     if !link.exists() {
         std::os::unix::fs::symlink(rig, link)?;
     }
-    Ok(format!("user,model=lan9118,restrict=on,ipv6=off,guestfwd=tcp:{AGGREGATOR}-cmd:./rig relay"))
+    Ok(format!("user,model=lan9118,restrict=on,ipv6=off,guestfwd=tcp:{peer}-cmd:./rig relay"))
 }
 
 /// `rig relay`: joins the connection on standard input and output to [`SOCKET`].
@@ -47,6 +49,20 @@ fn pump(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
         to.write_all(&bytes[..len])?;
     }
     Ok(())
+}
+
+/// Carries one connection's bytes both ways, until either end hangs up.
+pub fn join(board: UnixStream, peer: SocketAddr) -> io::Result<()> {
+    let peer = TcpStream::connect(peer)?;
+    peer.set_nodelay(true)?;
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            pump(&board, &peer).ok();
+            peer.shutdown(Shutdown::Both)
+        });
+        pump(&peer, &board).ok();
+        board.shutdown(Shutdown::Both)
+    })
 }
 
 /// Carries one connection to the server, for as long as each request after the hello `passes`.
