@@ -30,10 +30,11 @@ def _warn_only(messages: list[str]) -> None:
 
 
 class Client:
-    """A client of the server at `HOST:PORT`. Each needs a thread or a process of its own.
+    """A client of a server. Each needs a thread or a process of its own.
 
     Args:
-        server: Where the server listens for clients.
+        server: Where the server listens for clients, as `HOST:PORT`. With an `http://` or
+            `https://` URL, the client takes part in trustee rounds by message.
         credential: The file that `enroll` or `provision` wrote.
         like: An update whose form `Round.model` should have, such as PyTorch's `state_dict()`.
         keep_result: Whether `Round.submit` returns the result. If not, it returns from a trustee

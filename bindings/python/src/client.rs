@@ -33,6 +33,8 @@ use crate::waiting::{self, Cancellation, GRACE, lock};
 struct Options {
     state_dir: Option<PathBuf>,
     give_up: Option<f64>,
+    wait: Option<f64>,
+    save_upload: Option<PathBuf>,
     frame: Option<u16>,
     precompute: bool,
     no_repeats: bool,
@@ -203,14 +205,24 @@ impl Client {
                 .map_err(|why| invalid(format!("give_up: {why}")))?;
             options.give_up_after = Some(time).filter(|time| !time.is_zero());
         }
+        let wait = own.wait.map(Duration::try_from_secs_f64).transpose();
+        options.wait = wait.map_err(|why| invalid(format!("wait: {why}")))?;
         options.frame = match own.frame.map_or(options.frame, usize::from) {
             frame @ 256..=65_519 => frame,
             frame => return Err(invalid(format!("frame is from 256 to 65519, not {frame}"))),
         };
         let state_dir = own.state_dir.take();
         let guards = Guards { no_repeats: own.no_repeats, trained_on: own.trained_on.take() };
-        let setup =
-            Setup { server, credential, state_dir, settings, guards, options, keep_seat: false };
+        let setup = Setup {
+            server,
+            credential,
+            state_dir,
+            settings,
+            guards,
+            options,
+            keep_seat: false,
+            save_upload: own.save_upload.take(),
+        };
         let mailbox = Arc::new(Mailbox::default());
         let (supplier, shared) = (
             PythonSupplier { mailbox: mailbox.clone(), options: own, has_invited: false },

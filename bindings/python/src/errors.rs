@@ -2,7 +2,9 @@
 
 use std::fmt::Display;
 
-use pyo3::exceptions::{PyConnectionError, PyLookupError, PyOSError, PyRuntimeError, PyValueError};
+use pyo3::exceptions::{
+    PyConnectionError, PyLookupError, PyOSError, PyRuntimeError, PyTimeoutError, PyValueError,
+};
 use pyo3::{PyErr, create_exception, pyfunction};
 use ringsum_operator::{Error, RemoteError, spelling};
 use ringsum_server::AccessError;
@@ -63,6 +65,13 @@ pub fn of_any(error: anyhow::Error, otherwise: fn(String) -> PyErr) -> PyErr {
             || matches!(cause.downcast_ref(), Some(RemoteError::Unreachable { .. }))
         {
             return PyConnectionError::new_err(message);
+        }
+        match cause.downcast_ref() {
+            Some(ringsum_host_client::Error::NoRound { .. }) => {
+                return PyTimeoutError::new_err(message);
+            }
+            Some(ringsum_host_client::Error::Unsaved(_)) => return PyOSError::new_err(message),
+            _ => {}
         }
     }
     otherwise(message)

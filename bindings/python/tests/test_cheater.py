@@ -12,7 +12,14 @@ from processes import PATIENCE
 
 #: Private examples. Training overflows on the second for half of the cheater's models.
 SAFE, OVERFLOWING = 10, 137
-VICTIMS = ["AmongNeighbours", "WithTrustee", "NeedsNoise"]
+#: Each kind of device, on each link that it can use.
+VICTIMS = [
+    ("AmongNeighbours", "Tcp"),
+    ("WithTrustee", "Tcp"),
+    ("WithTrustee", "Http"),
+    ("NeedsNoise", "Tcp"),
+    ("NeedsNoise", "Http"),
+]
 
 
 @pytest.fixture
@@ -23,7 +30,7 @@ def cheat(tmp_path_factory):
         program = Path(os.environ["RINGSUM_TEST_PROGRAMS"]) / "cheater"
         with (
             subprocess.Popen(
-                [program, str(seed), victim, credential],
+                [program, str(seed), *victim, credential],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 text=True,
@@ -70,11 +77,14 @@ def trainer(x, failures):
 @pytest.mark.parametrize(
     "options", [{}, {"keep_result": False}, {"filter": "error"}], ids=str
 )
-def test_under_noise_a_client_whose_training_fails_looks_like_any_other(cheat, options):
+@pytest.mark.parametrize("victim", VICTIMS[3:], ids=str)
+def test_under_noise_a_client_whose_training_fails_looks_like_any_other(
+    cheat, victim, options
+):
     sound, failing = [], []
     for seed in range(6):
-        usual = cheat(seed, "NeedsNoise", 8, trainer(SAFE, sound), **options)
-        other = cheat(seed, "NeedsNoise", 8, trainer(OVERFLOWING, failing), **options)
+        usual = cheat(seed, victim, 8, trainer(SAFE, sound), **options)
+        other = cheat(seed, victim, 8, trainer(OVERFLOWING, failing), **options)
         assert usual == other
     assert not sound and len(failing) >= 10
 
@@ -85,18 +95,20 @@ def constant(round):
     round.submit(np.full(model.shape, 1.5, model.dtype))
 
 
-@pytest.mark.parametrize("victim", VICTIMS)
+@pytest.mark.parametrize("victim", VICTIMS, ids=str)
 def test_a_client_that_is_asked_for_some_rounds_uploads_in_no_more(cheat, victim):
     for rounds in (1, 5):
         uploads = [cheat(seed, victim, rounds, constant)[0] for seed in range(4)]
         assert rounds / 2 < max(uploads) <= rounds
 
 
-@pytest.mark.parametrize("victim", VICTIMS[:2])
+@pytest.mark.parametrize("victim", VICTIMS[:3], ids=str)
 def test_with_no_repeats_an_update_leaves_once(cheat, victim):
     runs = [cheat(seed, victim, 8, constant, no_repeats=True) for seed in range(4)]
     assert max(uploads for uploads, _ in runs) == 1
-    assert all(any("leave: Repeat" in line for line in seen) for _, seen in runs)
+    # By message, a client that declines says nothing.
+    if "Tcp" in victim:
+        assert all(any("leave: Repeat" in line for line in seen) for _, seen in runs)
 
 
 def test_a_client_declines_every_model_but_the_one_that_it_has_trained_on(
@@ -104,6 +116,6 @@ def test_a_client_declines_every_model_but_the_one_that_it_has_trained_on(
 ):
     np.save(tmp_path / "model.npy", np.full((1000, 3), 0.3))
     uploads, seen = cheat(
-        0, "WithTrustee", 8, constant, trained_on=tmp_path / "model.npy"
+        0, ("WithTrustee", "Tcp"), 8, constant, trained_on=tmp_path / "model.npy"
     )
     assert uploads == 0 and any("leave: OtherModel" in line for line in seen)

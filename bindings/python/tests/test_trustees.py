@@ -1,6 +1,8 @@
 """The trustee policy, with and without noise."""
 
+import http.client
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import numpy as np
@@ -25,7 +27,7 @@ def set_up(tmp_path):
         trustees = [stack.enter_context(ringsum.Trustee(s, **options)) for s in states]
         addresses = {key: trustee.address for key, trustee in zip(keys, trustees)}
         server = stack.enter_context(
-            ringsum.Server(tmp_path / "state", trustees=addresses)
+            ringsum.Server(tmp_path / "state", trustees=addresses, http="127.0.0.1:0")
         )
         server.enroll(members=tmp_path / "members.txt")
         assert server.key == server_key
@@ -57,6 +59,39 @@ def test_clients_upload_one_after_another_until_the_round_is_closed(set_up):
     assert (result.roster, result.mean["steps"]) == (["d-0", "d-1", "d-2", "d-3"], 5)
     assert np.abs(result.mean["w"] - 3).max() <= result.error_bound
     assert result.metrics == pytest.approx({"loss": 30})
+
+
+def test_clients_take_part_by_message_and_a_saved_upload_is_delivered(set_up, tmp_path):
+    server, paths, _ = set_up(1)
+    url, saved = f"http://{server.http}", tmp_path / "upload.bin"
+
+    def train(index, **options):
+        with ringsum.Client(url, paths[index], **options) as client:
+            return [
+                round.submit({**round.model, "w": round.model["w"] + index})
+                for round in client.rounds(1)
+            ]
+
+    with pytest.raises(TimeoutError, match="no round came"):
+        train(0, wait=0)
+    only = ["d-0", "d-1", "d-2"]
+    server.open(
+        MODEL, policy="trustee", deltas=True, only=only, max_weight=1, deadline=PATIENCE
+    )
+    assert train(0, save_upload=saved) == train(1, keep_result=False) == [None]
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(train, 2)
+        connection = http.client.HTTPConnection(server.http)
+        connection.request("POST", "/v1/messages", saved.read_bytes())
+        assert connection.getresponse().status == 200
+        connection.close()
+        result, (theirs,) = server.result(), waiting.result(PATIENCE)
+    assert np.abs(result.mean["w"] - 1).max() <= result.error_bound
+    assert np.array_equal(theirs.mean["w"], result.mean["w"])
+
+    (plain,) = server.enroll("plain", dir=tmp_path)
+    with pytest.raises(ValueError, match="pins no trustee"):
+        ringsum.Client(url, plain)
 
 
 def test_noise_has_its_size_and_a_budget_ends_it(set_up):

@@ -15,7 +15,7 @@ use super::signals::StopSignals;
 use crate::client::{
     self, Event, Files, Guards, HostOptions, LinkError, Recipe, Setup, Turn, Worker,
 };
-use crate::files::Output;
+use crate::files::{Output, check_output};
 use crate::options::Floors;
 
 const EXAMPLES: &str = "\
@@ -23,6 +23,7 @@ Examples:
   ringsum client update.npy --credential alice.credential --server 127.0.0.1:7464 --out mean.npy
   ringsum client update.npy --credential alice.credential --server 127.0.0.1:7464 \\
       --rounds 0 --model global.npy --train 'python train.py global.npy update.npy' --precompute
+  ringsum client update.npy --credential alice.credential --server https://fleet.example
 
 The client waits for a round, and reconnects if the server goes away. If it is stopped in
 mid-round, the same command goes on where it was. It fails unless every round gave it a result.
@@ -38,7 +39,8 @@ pub struct Args {
     /// The file that `ringsum enroll` or `ringsum provision` wrote
     #[arg(long, value_name = "FILE")]
     credential: PathBuf,
-    /// Where the aggregator listens for clients
+    /// Where the aggregator listens for clients, as HOST:PORT; or an http:// or https:// URL, to
+    /// take part in trustee rounds by message
     #[arg(long, value_name = "ADDR")]
     server: String,
     /// Save each round's result here, in the format of its extension
@@ -78,7 +80,18 @@ pub struct Args {
         default_value_t = 600
     )]
     give_up: u64,
-    /// The largest frame to send or take
+    /// Fail if no round has come after this long; with 0, ask once [default: wait for ever]
+    #[arg(long, help_heading = "State and connection", value_name = "SECONDS", value_parser = parse_seconds)]
+    wait: Option<Duration>,
+    /// By message, write the sealed upload here in place of sending it; it counts as sent
+    #[arg(
+        long,
+        help_heading = "State and connection",
+        value_name = "FILE",
+        conflicts_with = "out"
+    )]
+    save_upload: Option<PathBuf>,
+    /// The largest frame to send or take; by message, the largest record
     #[arg(
         long,
         help_heading = "State and connection",
@@ -94,6 +107,11 @@ pub struct Args {
     floors: Floors,
 }
 
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds.ok_or("give a number of seconds, from 0 up")
+}
+
 /// What `--json` prints.
 #[derive(Default, Serialize)]
 struct Report {
@@ -102,10 +120,15 @@ struct Report {
     delivered: u64,
     /// Trustee rounds whose result was not waited for.
     uploaded: u64,
+    /// Uploads that went to `--save-upload`.
+    saved: u64,
     missed: u64,
     clipped: u64,
     upload_bytes: u64,
     download_bytes: u64,
+    /// Only by message.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    exchanges: Option<u64>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     metrics: BTreeMap<String, f64>,
 }
@@ -144,6 +167,14 @@ async fn rounds(args: &Args, worker: &mut Worker, screen: &MultiProgress) -> any
                 report.uploaded += 1;
                 (round, None)
             }
+            Turn::Saved { round, clipped } => {
+                say(format_args!(
+                    "round {round}: the upload is saved, and has yet to be delivered"
+                ));
+                report.clipped += clipped;
+                report.saved += 1;
+                (round, None)
+            }
             Turn::Weightless { round } => {
                 say(format_args!("round {round}: stayed off the roster, since the weight is 0"));
                 let miss = format!("no result from round {round}: it goes only to the roster");
@@ -163,6 +194,7 @@ async fn rounds(args: &Args, worker: &mut Worker, screen: &MultiProgress) -> any
     let traffic = worker.traffic();
     report.upload_bytes = traffic.sent;
     report.download_bytes = traffic.received;
+    report.exchanges = worker.exchanges();
     if args.json {
         writeln!(io::stdout(), "{}", serde_json::to_string(&report)?)?;
     }
@@ -180,6 +212,14 @@ fn output(path: &Option<PathBuf>, args: &Args) -> anyhow::Result<Option<Output>>
 }
 
 fn start(args: &Args, screen: MultiProgress) -> anyhow::Result<Worker> {
+    if let Some(file) = &args.save_upload {
+        if args.rounds != 1 {
+            bail!("--save-upload has room for one round's upload; leave out --rounds");
+        } else if [Some(&args.file), args.model.as_ref()].contains(&Some(file)) {
+            bail!("{file:?} is the update or the model; choose another file for --save-upload");
+        }
+        check_output(file, &[&args.file])?;
+    }
     let recipe = Recipe {
         file: args.file.clone(),
         weight: args.weight,
@@ -196,8 +236,14 @@ fn start(args: &Args, screen: MultiProgress) -> anyhow::Result<Worker> {
         state_dir: args.state_dir.clone(),
         settings,
         guards: Guards { no_repeats: args.no_repeats, trained_on: args.trained_on.clone() },
-        options: HostOptions { frame: args.frame.into(), give_up_after, ..HostOptions::default() },
+        options: HostOptions {
+            frame: args.frame.into(),
+            give_up_after,
+            wait: args.wait,
+            ..HostOptions::default()
+        },
         keep_seat: args.rounds == 1,
+        save_upload: args.save_upload.clone(),
     };
     Worker::open(setup, Files::new(recipe), Box::new(move |warning| warn(&screen, warning)))
 }

@@ -18,6 +18,7 @@ use ringsum_client::{
     internals::wire::{Ask, Doc, MAX_FRAME, Reply, Request, Say},
 };
 use ringsum_service::retry::Backoff;
+use ringsum_tensors::files::FileError;
 use tokio::time::sleep;
 
 use crate::{
@@ -27,12 +28,12 @@ use crate::{
 
 /// After [`Progress::Wait`] the client sleeps for a twentieth of the time that it has been idle,
 /// within these bounds. The aggregator holds polls, so this matters only during long training.
-const NAP: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(500)];
+pub(crate) const NAP: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(500)];
 /// The pause before the client connects again, at first and at most.
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+pub(crate) const FIRST_PAUSE: Duration = Duration::from_millis(50);
+pub(crate) const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// Handshakes that a server may hang up on before we conclude that it has another key.
-const UNANSWERED: u32 = 5;
+pub(crate) const UNANSWERED: u32 = 5;
 
 /// How a host client uses the network.
 #[derive(Clone, Debug)]
@@ -46,6 +47,8 @@ pub struct HostOptions {
     pub patience: Duration,
     /// How long to go on trying without any answer; `None` is for ever.
     pub give_up_after: Option<Duration>,
+    /// How long to wait for a round; `None` is for ever.
+    pub wait: Option<Duration>,
     /// Falls silent, as a lost device would, when first asked for the work of this phase or later.
     pub silent_before: Option<Phase>,
     /// Falls silent whenever there is nothing to do, as a device that sleeps does.
@@ -59,9 +62,21 @@ impl Default for HostOptions {
             grace: Duration::from_secs(10),
             patience: Duration::from_secs(120),
             give_up_after: Some(Duration::from_secs(600)),
+            wait: None,
             silent_before: None,
             hang_up_when_idle: false,
         }
+    }
+}
+
+impl HostOptions {
+    /// What is left of the wait for a round that has been awaited `since` then, if it has a limit.
+    pub(crate) fn wait_left(&self, since: Instant) -> Option<Duration> {
+        self.wait.map(|wait| wait.saturating_sub(since.elapsed()))
+    }
+
+    pub(crate) fn no_round(&self) -> Error {
+        Error::NoRound { waited: self.wait.unwrap_or_default() }
     }
 }
 
@@ -141,6 +156,15 @@ pub enum Error {
         /// The last failure.
         cause: LinkError,
     },
+    /// [`HostOptions::wait`] has passed.
+    #[error("no round came for this client within {} s", waited.as_secs_f64())]
+    NoRound {
+        /// That time.
+        waited: Duration,
+    },
+    /// An upload could not be written to its file.
+    #[error(transparent)]
+    Unsaved(FileError),
 }
 
 /// A client under any policy, and its way to the aggregator.
@@ -217,6 +241,8 @@ impl<C: Participant> HostClient<C> {
         let mut answered = false;
         let mut heard = Instant::now();
         let mut worked = Instant::now();
+        let began = Instant::now();
+        let mut is_overdue = false;
         loop {
             let given = mem::take(&mut answered).then_some(&reply[..]);
             let progress = loop {
@@ -241,6 +267,7 @@ impl<C: Participant> HostClient<C> {
                 }
                 Progress::Done { round, outcome } => return Ok(Ending::Done { round, outcome }),
                 Progress::Uploaded { round } => return Ok(Ending::Uploaded { round }),
+                _ if is_overdue => return Err(route.options.no_round()),
                 _ if route.options.hang_up_when_idle => {
                     route.link = None;
                     return Ok(Ending::Silent);
@@ -251,12 +278,14 @@ impl<C: Participant> HostClient<C> {
                 }
             };
             route.uploaded_in = uploads_in(&request[..len]).or(route.uploaded_in);
+            let wait_left = route.options.wait_left(began);
+            is_overdue = wait_left.is_some_and(|left| is_last_poll(&mut request[..len], left));
             let reused = route.link.is_some();
             let exchanged =
                 route.exchange(client.terms(), (&mut request, len), &mut reply, &backoff);
             if let Err(error) = exchanged.await {
                 route.failures += 1;
-                if route.is_hopeless(&error, &backoff, heard) {
+                if is_overdue || route.is_hopeless(&error, &backoff, heard) {
                     return Err(Error::Server { server: route.server.clone(), cause: error });
                 }
                 let pause = backoff.next_pause();
@@ -365,6 +394,19 @@ fn hold(request: &[u8]) -> Duration {
     }
 }
 
+/// Keeps a poll for a new round from being held for more than the time that is `left`. Says whether it is
+/// such a poll, and no time is left.
+fn is_last_poll(frame: &mut [u8], left: Duration) -> bool {
+    let Ok(Request { round, frame: size, ask: Ask::Poll { live: false, hold_ms } }) =
+        Request::parse(frame)
+    else {
+        return false;
+    };
+    let hold_ms = hold_ms.min(left.as_millis().try_into().unwrap_or(u16::MAX));
+    Request { round, frame: size, ask: Ask::Poll { live: false, hold_ms } }.emit(frame);
+    left.is_zero()
+}
+
 /// The round of a request that carries some of `b_i`.
 fn uploads_in(request: &[u8]) -> Option<u64> {
     let Request { round, ask, .. } = Request::parse(request).ok()?;
@@ -372,7 +414,7 @@ fn uploads_in(request: &[u8]) -> Option<u64> {
 }
 
 /// Whether this ends a round that the client was in, and does not turn it away from an open one.
-fn is_past(ending: protocol::Ending) -> bool {
+pub(crate) fn is_past(ending: protocol::Ending) -> bool {
     use protocol::Ending::{Aborted, Dropped, UnknownRound};
     matches!(ending, Aborted | Dropped | UnknownRound)
 }

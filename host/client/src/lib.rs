@@ -1,11 +1,11 @@
-//! The host client: the same state machines as on a device, over TCP.
+//! The host client: the same state machines as on a device, over TCP or by message.
 //!
 //! | layer | modules | job |
 //! |---|---|---|
 //! | network | `patience`, `link`, `driver` | [`HostClient`] carries any client's frames, and reconnects |
 //! | updates | `supplier`, `history`, `model`, `source` | a [`Supplier`]'s updates, each checked before it leaves |
 //! | files | `trainer`, `report`, `files` | [`Files`] is one, whose command writes an update anew in each round |
-//! | rounds | `turn`, `uploader`, `worker` | [`Worker`] joins these, with its state on disk, as `ringsum client` |
+//! | rounds | `turn`, `message`, `uploader`, `worker` | [`Worker`] joins these, on TCP or over a carrier of messages, with its state on disk, as `ringsum client` |
 //!
 //! [`bridge`] carries a board's frames. Nothing here prints. This crate serves the `ringsum` command,
 //! and is not a stable interface.
@@ -15,6 +15,7 @@ mod driver;
 mod files;
 mod history;
 mod link;
+mod message;
 mod model;
 mod patience;
 mod report;

@@ -47,6 +47,9 @@ pub enum LinkError {
          name of its own"
     )]
     InUse,
+    /// What carries messages has refused one, for a reason that seldom passes.
+    #[error("{0}")]
+    Rejected(String),
     /// The aggregator refused us, or a message was not its own.
     #[error(transparent)]
     Channel(#[from] channel::Error),

@@ -59,6 +59,8 @@ pub(crate) struct Source {
     pub has_uploaded: bool,
     history: History,
     warn: Warn,
+    /// The number of the round that was announced last.
+    round: u64,
     update: Update,
     stage: Stage,
     failure: Option<Failure>,
@@ -89,6 +91,7 @@ impl Source {
             has_uploaded: false,
             history,
             warn,
+            round: 0,
             update: Update::pending(""),
             stage: Stage::Announced,
             failure: None,
@@ -109,6 +112,21 @@ impl Source {
     /// Whether this run has made an update that may leave.
     pub fn has_update(&self) -> bool {
         self.stage == Stage::Noted
+    }
+
+    /// The number of the round that was announced last.
+    pub fn round(&self) -> u64 {
+        self.round
+    }
+
+    /// Whether it has accepted a round only for the sake of its result.
+    pub fn takes_result(&self) -> bool {
+        self.has_uploaded && self.stage == Stage::Joined
+    }
+
+    /// How many values of the update were beyond the clip.
+    pub fn clipped(&self) -> u64 {
+        self.update.clipped()
     }
 
     /// The last result's metrics, if the server could not see them.
@@ -216,6 +234,7 @@ impl Source {
 impl Application for Source {
     fn begin(&mut self, round: &Announcement) {
         drop(self.finish());
+        self.round = round.round();
         self.hidden = round.terms().output.map(|_| BTreeMap::new());
         self.update = self.supplier.update();
         self.update.clamp |= self.rules.clamp;

@@ -3,12 +3,68 @@
 use std::ops::ControlFlow;
 
 use anyhow::{Context, bail};
-use ringsum_client::{self as protocol, Outcome, Participant, Reason};
+use ringsum_client::{self as protocol, Outcome, Participant, Reason, trustee};
 
 use crate::{
-    driver::{Ending, Event, HostClient},
+    driver::{Ending, Error, Event, HostClient},
+    link::Traffic,
     source::Source,
 };
+
+/// Hosts always use ML-KEM.
+pub(crate) type TrusteeClient = trustee::Client<Vec<u32>, Source, trustee::MlKem>;
+
+/// A client of a [`Source`] with its link, on TCP or by message. [`HostClient`] describes the methods.
+pub(crate) trait Host {
+    async fn round_with(
+        &mut self,
+        observe: impl FnMut(Event<'_>, &Source) -> ControlFlow<()>,
+    ) -> Result<Ending, Error>;
+
+    fn withdraw(&mut self, reason: Reason);
+
+    fn has_sent_in(&self, round: u64) -> bool;
+
+    /// Whether an upload that it makes goes to a file, and not to the aggregator.
+    fn saves_uploads(&self) -> bool {
+        false
+    }
+
+    fn traffic(&self) -> Traffic;
+
+    fn app(&self) -> &Source;
+
+    fn app_mut(&mut self) -> &mut Source;
+}
+
+impl<C: Participant<App = Source>> Host for HostClient<C> {
+    async fn round_with(
+        &mut self,
+        observe: impl FnMut(Event<'_>, &Source) -> ControlFlow<()>,
+    ) -> Result<Ending, Error> {
+        self.round_with(observe).await
+    }
+
+    fn withdraw(&mut self, reason: Reason) {
+        self.withdraw(reason);
+    }
+
+    fn has_sent_in(&self, round: u64) -> bool {
+        self.has_sent_in(round)
+    }
+
+    fn traffic(&self) -> Traffic {
+        self.traffic()
+    }
+
+    fn app(&self) -> &Source {
+        self.app()
+    }
+
+    fn app_mut(&mut self) -> &mut Source {
+        self.app_mut()
+    }
+}
 
 /// What came of one round.
 #[derive(Debug)]
@@ -22,6 +78,13 @@ pub enum Turn {
     },
     /// The aggregator has the update of a trustee round, whose result is not waited for.
     Uploaded {
+        /// The round's number.
+        round: u64,
+        /// How many of its values were beyond the clip.
+        clipped: u64,
+    },
+    /// The sealed upload of a trustee round is in its file, for someone else to deliver.
+    Saved {
         /// The round's number.
         round: u64,
         /// How many of its values were beyond the clip.
@@ -49,8 +112,8 @@ pub enum Turn {
 
 /// Takes part until the round ends or the upload is stored, and withdraws if the update fails. With
 /// `keep_seat`, a failed training is an error instead.
-pub(crate) async fn play<C: Participant<App = Source>>(
-    host: &mut HostClient<C>,
+pub(crate) async fn play(
+    host: &mut impl Host,
     keep_seat: bool,
     observe: &mut impl FnMut(Event<'_>),
 ) -> anyhow::Result<Ending> {
@@ -84,11 +147,7 @@ pub(crate) fn stop<T>(source: &mut Source) -> anyhow::Result<T> {
 }
 
 /// Ends a round for the source, and puts its outcome into words.
-pub(crate) fn conclude<C: Participant<App = Source>>(
-    host: &mut HostClient<C>,
-    round: u64,
-    outcome: Outcome,
-) -> Turn {
+pub(crate) fn conclude(host: &mut impl Host, round: u64, outcome: Outcome) -> Turn {
     let joined = host.app().has_joined();
     let why = match (outcome, host.app_mut().finish()) {
         (Outcome::Delivered, Ok(clipped)) => return Turn::Delivered { round, clipped },

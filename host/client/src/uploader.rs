@@ -7,24 +7,16 @@ use std::{
 };
 
 use anyhow::Context;
-use ringsum_client::{
-    Outcome, Reason,
-    trustee::{self, MlKem},
-};
+use ringsum_client::{Outcome, Reason};
 use ringsum_service::disk;
 
 use crate::{
-    driver::{Ending, Event, HostClient},
-    link::Traffic,
-    source::Source,
-    turn::{self, Turn},
+    driver::{Ending, Event},
+    turn::{self, Host, Turn},
 };
 
-/// Hosts always use ML-KEM.
-type Client = trustee::Client<Vec<u32>, Source, MlKem>;
-
-pub(crate) struct Uploader {
-    host: HostClient<Client>,
+pub(crate) struct Uploader<H> {
+    host: H,
     awaits_result: bool,
     /// The round whose result is awaited, and the file that says so to a next run.
     awaited: Option<u64>,
@@ -32,11 +24,11 @@ pub(crate) struct Uploader {
     _lock: disk::Lock,
 }
 
-impl Uploader {
-    /// `state` with another extension names each of its files, none of which holds a secret.
+impl<H: Host> Uploader<H> {
+    /// `state` with another extension names each of its files, none of which holds a secret. `connect`
+    /// is given the round whose result an earlier run was waiting for.
     pub fn open(
-        mut client: Client,
-        connect: impl FnOnce(Client) -> HostClient<Client>,
+        connect: impl FnOnce(Option<u64>) -> H,
         state: &Path,
         awaits_result: bool,
     ) -> io::Result<Self> {
@@ -47,14 +39,11 @@ impl Uploader {
             text.split(' ').next()?.parse().ok().filter(|&round| text == written(round))
         });
         let awaited = noted.filter(|_| awaits_result);
-        if let Some(round) = awaited {
-            client.await_result(round);
-        }
-        Ok(Self { host: connect(client), awaits_result, awaited, record, _lock: lock })
+        Ok(Self { host: connect(awaited), awaits_result, awaited, record, _lock: lock })
     }
 
-    pub fn traffic(&self) -> Traffic {
-        self.host.traffic()
+    pub fn host(&self) -> &H {
+        &self.host
     }
 
     pub async fn round(
@@ -74,18 +63,29 @@ impl Uploader {
             Ending::Silent => return turn::stop(self.host.app_mut()),
         };
         let source = self.host.app_mut();
-        if !source.has_update() {
+        let is_new = source.has_update();
+        if !is_new {
             source.warn(&format!(
                 "round {round} has this client's upload already, so nothing is sent"
             ));
         }
         if self.awaits_result {
+            // By message the result comes with the round's terms again, and the source starts afresh.
+            let clipped = source.clipped();
             self.note(Some(round))?;
-            return self.fetch(&mut observe).await?.context("the aggregator has lost the round");
+            let turn = self.fetch(&mut observe).await?.context("the aggregator has lost the round");
+            return Ok(match turn? {
+                Turn::Delivered { round, .. } => Turn::Delivered { round, clipped },
+                other => other,
+            });
         }
         self.host.withdraw(Reason::Declined);
         self.note(None)?;
-        Ok(Turn::Uploaded { round, clipped: self.host.app_mut().finish()? })
+        let clipped = self.host.app_mut().finish()?;
+        Ok(match is_new && self.host.saves_uploads() {
+            true => Turn::Saved { round, clipped },
+            false => Turn::Uploaded { round, clipped },
+        })
     }
 
     /// Waits for the result that is awaited. Gives nothing if none is, or if an earlier run's round

@@ -7,22 +7,24 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use ringsum_client::{
     Client, FileFlash, MemoryFlash, Settings,
     credential::{self, Credential},
     trustee,
 };
 use ringsum_service::disk;
+use ringsum_tensors::files::check_output;
 use zeroize::Zeroizing;
 
 use crate::{
     driver::{Ending, Event, HostClient, HostOptions, workspace},
     history::History,
     link::Traffic,
+    message::{self, MessageClient, ModelFile},
     source::{Rules, Source},
     supplier::{Guards, Supplier, Warn},
-    turn::{self, Turn},
+    turn::{self, Host, TrusteeClient, Turn},
     uploader::Uploader,
 };
 
@@ -35,7 +37,7 @@ const LONGEST_CREDENTIAL: usize = 1024;
 
 /// Who a worker is, and what it asks of a round.
 pub struct Setup {
-    /// The aggregator, as `HOST:PORT`.
+    /// The aggregator, as `HOST:PORT`, or as a URL to reach it by message.
     pub server: String,
     /// The credential's file.
     pub credential: PathBuf,
@@ -50,6 +52,9 @@ pub struct Setup {
     /// Whether a failed training stops the worker and keeps its seat, for a next run to go on from.
     /// Otherwise the worker leaves that round.
     pub keep_seat: bool,
+    /// By message, the file that takes each sealed upload in place of the aggregator. No result is
+    /// then waited for.
+    pub save_upload: Option<PathBuf>,
 }
 
 /// A client that takes part in rounds one after another.
@@ -60,8 +65,10 @@ pub struct Worker {
 
 /// The credential decides which rounds a worker joins (rule 13).
 enum Keyed {
-    ByNeighbours(Box<HostClient<Neighbour>>),
-    ByTrustees(Box<Uploader>),
+    Neighbours(Box<HostClient<Neighbour>>),
+    Trustees(Box<Uploader<HostClient<TrusteeClient>>>),
+    /// By trustees too, and without a connection.
+    Messages(Box<Uploader<MessageClient>>),
 }
 
 type Neighbour = Client<FileFlash, Vec<u32>, Source, MemoryFlash, FileFlash>;
@@ -73,8 +80,25 @@ impl Worker {
         supplier: impl Supplier + 'static,
         warn: Warn,
     ) -> anyhow::Result<Self> {
-        let Setup { server, credential: path, state_dir, settings, guards, options, keep_seat } =
-            setup;
+        let Setup {
+            server,
+            credential: path,
+            state_dir,
+            settings,
+            guards,
+            options,
+            keep_seat,
+            save_upload,
+        } = setup;
+        if let Some(file) = &save_upload {
+            check_output(
+                file,
+                &[Some(&path), guards.trained_on.as_ref()]
+                    .into_iter()
+                    .flatten()
+                    .collect::<Vec<_>>(),
+            )?;
+        }
         let unusable = || format!("cannot use the credential {path:?}");
         let stored = read_secret(&path).with_context(unusable)?;
         let (credential, pinned) = match trustee::Credential::parse(&stored) {
@@ -82,6 +106,16 @@ impl Worker {
             pinned => pinned.map(|pinned| (pinned.channel(), Some(pinned))),
         }
         .with_context(unusable)?;
+        let carrier = message::carrier(&server)?;
+        ensure!(
+            carrier.is_none() || pinned.is_some(),
+            "only trustee rounds go by message, and the credential {path:?} pins no trustee; give \
+             the server as HOST:PORT, or use a credential from `ringsum provision`"
+        );
+        ensure!(
+            carrier.is_some() || save_upload.is_none(),
+            "only a round by message has an upload to save; give the server as a URL"
+        );
 
         // Named after the key too, so that a new credential never meets an old one's round numbers.
         let directory = state_dir.as_deref().or(path.parent()).unwrap_or(Path::new(""));
@@ -91,7 +125,7 @@ impl Worker {
         let unkept = || format!("cannot keep the state in {state:?}");
 
         let pads = MemoryFlash::new(if supplier.precompute() { PAD_PAGES } else { 0 });
-        let awaits_result = supplier.awaits_result();
+        let awaits_result = supplier.awaits_result() && save_upload.is_none();
         let rules = Rules {
             guards,
             clamp: settings.clamp || pinned.is_some(),
@@ -101,11 +135,26 @@ impl Worker {
         let source = Source::new(Box::new(supplier), rules, &state, history, warn)?;
         disk::create_directory(directory).with_context(unkept)?;
         let client = if let Some(pinned) = pinned {
-            let client = trustee::Client::new(pinned, workspace(), source, settings).with_ml_kem();
-            let host = |client| HostClient::new(server, credential, client, options);
-            let uploader =
-                Uploader::open(client, host, &state, awaits_result).with_context(unkept)?;
-            Keyed::ByTrustees(Box::new(uploader))
+            let mut client =
+                trustee::Client::new(pinned, workspace(), source, settings).with_ml_kem();
+            if let Some(carrier) = carrier {
+                let host = |awaited| {
+                    let store = ModelFile::open(state.with_extension("model"));
+                    MessageClient::new(client, carrier, store, options, awaits_result, awaited)
+                        .saving_to(save_upload)
+                };
+                let uploader = Uploader::open(host, &state, awaits_result).with_context(unkept)?;
+                Keyed::Messages(Box::new(uploader))
+            } else {
+                let host = |awaited| {
+                    if let Some(round) = awaited {
+                        client.await_result(round);
+                    }
+                    HostClient::new(server, credential, client, options)
+                };
+                let uploader = Uploader::open(host, &state, awaits_result).with_context(unkept)?;
+                Keyed::Trustees(Box::new(uploader))
+            }
         } else {
             let flash = |extension, pages| {
                 FileFlash::open(state.with_extension(extension), pages).with_context(unkept)
@@ -113,7 +162,7 @@ impl Worker {
             let client = Client::new(flash("state", ORACLE_PAGES)?, workspace(), source, settings)?
                 .with_pads(pads)
                 .with_standing(flash("standing", STANDING_PAGES)?);
-            Keyed::ByNeighbours(Box::new(HostClient::new(server, credential, client, options)))
+            Keyed::Neighbours(Box::new(HostClient::new(server, credential, client, options)))
         };
         Ok(Self { client, keep_seat })
     }
@@ -122,10 +171,13 @@ impl Worker {
     /// kept, and a new worker goes on with the round.
     pub async fn round(&mut self, mut observe: impl FnMut(Event<'_>)) -> anyhow::Result<Turn> {
         match &mut self.client {
-            Keyed::ByTrustees(uploader) => uploader.round(self.keep_seat, observe).await,
-            Keyed::ByNeighbours(host) => {
-                match turn::play(host, self.keep_seat, &mut observe).await? {
-                    Ending::Done { round, outcome } => Ok(turn::conclude(host, round, outcome)),
+            Keyed::Trustees(uploader) => uploader.round(self.keep_seat, observe).await,
+            Keyed::Messages(uploader) => uploader.round(self.keep_seat, observe).await,
+            Keyed::Neighbours(host) => {
+                match turn::play(&mut **host, self.keep_seat, &mut observe).await? {
+                    Ending::Done { round, outcome } => {
+                        Ok(turn::conclude(&mut **host, round, outcome))
+                    }
                     _ => turn::stop(host.app_mut()),
                 }
             }
@@ -135,16 +187,23 @@ impl Worker {
     /// The metrics of the last result that was saved, if its round had an output client. Otherwise
     /// they are the operator's to read.
     pub fn metrics(&self) -> BTreeMap<String, f64> {
-        let Keyed::ByNeighbours(host) = &self.client else { return BTreeMap::new() };
+        let Keyed::Neighbours(host) = &self.client else { return BTreeMap::new() };
         host.app().hidden_metrics().cloned().unwrap_or_default()
     }
 
-    /// The bytes that have crossed the socket.
+    /// The bytes that have crossed the socket, or by message, those of the messages.
     pub fn traffic(&self) -> Traffic {
         match &self.client {
-            Keyed::ByNeighbours(host) => host.traffic(),
-            Keyed::ByTrustees(uploader) => uploader.traffic(),
+            Keyed::Neighbours(host) => host.traffic(),
+            Keyed::Trustees(uploader) => uploader.host().traffic(),
+            Keyed::Messages(uploader) => uploader.host().traffic(),
         }
+    }
+
+    /// How many exchanges it has begun, if it talks by message.
+    pub fn exchanges(&self) -> Option<u64> {
+        let Keyed::Messages(uploader) = &self.client else { return None };
+        Some(uploader.host().exchanges())
     }
 }
 

@@ -1,6 +1,6 @@
 //! The cheater's end of a device's channel, in memory or on loopback.
 
-use std::io::{self, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
@@ -8,7 +8,7 @@ use std::thread;
 use ringsum_client::channel::{PROLOGUE, PROTOCOL};
 use snow::{Builder, TransportState};
 
-use super::{AGGREGATOR_SECRET, Cheater};
+use super::{AGGREGATOR_SECRET, Cheater, Victim};
 use crate::windows;
 
 /// One connection, as the bytes of its stream.
@@ -60,23 +60,47 @@ impl Connection {
     }
 }
 
+/// How a victim reaches a [`Listener`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Link {
+    /// Frames on a connection.
+    Tcp,
+    /// Messages as posts.
+    Http,
+}
+
+impl Link {
+    /// Those that this victim can use.
+    pub fn of(victim: Victim) -> &'static [Self] {
+        if victim == Victim::AmongNeighbours { &[Self::Tcp] } else { &[Self::Tcp, Self::Http] }
+    }
+}
+
 /// A cheater on a free port of loopback. It listens until the process ends.
 pub struct Listener {
     address: SocketAddr,
+    link: Link,
     cheater: Arc<Mutex<Cheater>>,
 }
 
 impl Listener {
-    /// Starts to serve, one connection after another.
+    /// Starts to serve on TCP, one connection after another.
     pub fn start(cheater: Cheater) -> io::Result<Self> {
+        Self::on(Link::Tcp, cheater)
+    }
+
+    /// The same, on any link.
+    pub fn on(link: Link, cheater: Cheater) -> io::Result<Self> {
         let socket = TcpListener::bind("127.0.0.1:0")?;
-        let listener =
-            Self { address: socket.local_addr()?, cheater: Arc::new(Mutex::new(cheater)) };
-        let cheater = listener.cheater.clone();
+        let cheater = Arc::new(Mutex::new(cheater));
+        let listener = Self { address: socket.local_addr()?, link, cheater: cheater.clone() };
         thread::spawn(move || {
             for stream in socket.incoming().flatten() {
                 // A device may hang up at any time.
-                _ = serve(stream, &cheater);
+                _ = match link {
+                    Link::Tcp => serve(stream, &cheater),
+                    Link::Http => serve_post(stream, &cheater),
+                };
             }
         });
         Ok(listener)
@@ -85,6 +109,14 @@ impl Listener {
     /// Where it listens.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// The same, as a host client is given it.
+    pub fn server(&self) -> String {
+        match self.link {
+            Link::Tcp => self.address.to_string(),
+            Link::Http => format!("http://{}", self.address),
+        }
     }
 
     /// The cheater, to read its notes.
@@ -100,4 +132,31 @@ fn serve(mut stream: TcpStream, cheater: &Mutex<Cheater>) -> io::Result<()> {
         stream.write_all(&connection.feed(&bytes[..len], &mut cheater))?;
     }
     Ok(())
+}
+
+fn serve_post(stream: TcpStream, cheater: &Mutex<Cheater>) -> io::Result<()> {
+    let body = read_post(&stream)?;
+    let answer = cheater.lock().expect("the cheater has not panicked").exchange(&body);
+    respond(&stream, 200, &answer)
+}
+
+/// The body of a post that states its length.
+pub fn read_post(stream: &TcpStream) -> io::Result<Vec<u8>> {
+    let (mut reader, mut len) = (BufReader::new(stream), None);
+    for line in reader.by_ref().lines() {
+        match line?.to_ascii_lowercase().split_once(": ") {
+            Some(("content-length", value)) => len = value.parse().ok(),
+            None if len.is_some() => break,
+            _ => {}
+        }
+    }
+    let mut body = vec![0; len.ok_or(io::ErrorKind::UnexpectedEof)?];
+    reader.read_exact(&mut body).map(|()| body)
+}
+
+/// Writes the last response of a connection.
+pub fn respond(mut stream: &TcpStream, status: u16, body: &[u8]) -> io::Result<()> {
+    let len = body.len();
+    let head = format!("HTTP/1.1 {status} \r\nConnection: close\r\nContent-Length: {len}\r\n\r\n");
+    stream.write_all(&[head.as_bytes(), body].concat())
 }

@@ -10,7 +10,7 @@
 mod channel;
 mod invention;
 
-pub use channel::{Connection, Listener};
+pub use channel::{Connection, Link, Listener, read_post, respond};
 pub use invention::{COLUMNS, OVERFLOWING, ROWS, SAFE};
 
 use std::collections::BTreeSet;

@@ -1,6 +1,7 @@
 //! `ringsum client` and `ringsum bridge`, when training, the network or the operator go wrong.
 
 mod cheater;
+pub mod messages;
 mod models;
 mod network;
 mod privacy;

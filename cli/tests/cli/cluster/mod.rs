@@ -4,6 +4,7 @@ mod failures;
 mod messages;
 mod nodes;
 mod operating;
+mod proxy;
 pub mod services;
 mod sharing;
 mod stored;

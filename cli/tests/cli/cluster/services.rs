@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -56,6 +56,16 @@ fn psql(url: &str) -> Command {
     psql
 }
 
+/// Writes `{name}.key`, and in `{name}.pem` a certificate for loopback that is its own authority.
+fn certify(dir: &Path, name: &str) {
+    let request = format!(
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN={name} \
+         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE \
+         -keyout {name}.key -out {name}.pem"
+    );
+    run(Command::new("openssl").args(request.split(' ')).current_dir(dir));
+}
+
 /// A database with a password and a certificate.
 pub struct Postgres {
     process: Option<Process>,
@@ -69,14 +79,7 @@ impl Postgres {
             Self { process: None, address: free_address(), dir: tempfile::tempdir().unwrap() };
         let path = |name| database.dir.path().join(name);
         fs::write(path("password"), PASSWORD).unwrap();
-        for name in ["server", "other"] {
-            let request = format!(
-                "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN={name} \
-                 -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE \
-                 -keyout {name}.key -out {name}.pem"
-            );
-            run(Command::new("openssl").args(request.split(' ')).current_dir(&database.dir));
-        }
+        ["server", "other"].iter().for_each(|name| certify(database.dir.path(), name));
         fs::set_permissions(path("server.key"), fs::Permissions::from_mode(0o600)).unwrap();
         if geteuid().is_root() {
             for name in ["", "password", "server.key", "server.pem"] {
@@ -212,16 +215,35 @@ pub fn balance(scratch: &Scratch, fronts: [(&str, Vec<&str>); 2]) -> Process {
         config
             .extend(nodes.iter().enumerate().map(|(n, node)| format!(" server node-{n} {node}\n")));
     }
+    let process = haproxy(scratch, &config);
+    fronts.iter().for_each(|(front, _)| await_port(front));
+    process
+}
+
+/// HAProxy as an HTTPS proxy, with the certificate `proxy.pem`. `other.pem` is one that it does not have.
+pub fn terminate_tls(scratch: &Scratch, front: &str, back: &str) -> Process {
+    ["proxy", "other"].iter().for_each(|name| certify(&scratch.path(""), name));
+    let certificate = scratch.path("proxy.pem");
+    fs::rename(scratch.path("proxy.key"), scratch.path("proxy.pem.key")).unwrap();
+    let config = format!(
+        "global\n maxconn 400\n nbthread 1\nlisten messages\n mode http\n timeout connect 60s\n \
+         timeout client 300s\n timeout server 300s\n bind {front} ssl crt {}\n server one {back}\n",
+        certificate.display()
+    );
+    let process = haproxy(scratch, &config);
+    await_port(front);
+    process
+}
+
+fn haproxy(scratch: &Scratch, config: &str) -> Process {
     fs::write(scratch.path("haproxy.cfg"), config).unwrap();
     let program = ["/usr/sbin/haproxy"].into_iter().find(|path| fs::exists(path).unwrap_or(false));
-    let process = Process::spawn(
+    Process::spawn(
         Command::new(program.unwrap_or("haproxy"))
             .arg("-db")
             .arg("-f")
             .arg(scratch.path("haproxy.cfg")),
-    );
-    fronts.iter().for_each(|(front, _)| await_port(front));
-    process
+    )
 }
 
 /// While the suite runs on a cluster, moves a directory into a schema of its own, and gives the options

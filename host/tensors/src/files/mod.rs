@@ -27,6 +27,6 @@ pub use dtype::Dtype;
 pub use format::Format;
 pub(crate) use layout::Form;
 pub use layout::{Layout, MAX_VALUES, TensorInfo};
-pub use output::{Output, encode, write_atomically};
+pub use output::{Output, check_output, encode, write_atomically};
 pub use problem::{FileError, Problem, zeroed};
 pub use tensors::{Tensor, Tensors};

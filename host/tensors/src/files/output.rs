@@ -25,21 +25,12 @@ impl Output {
     /// to any of `inputs`, by a link or otherwise.
     pub fn new(path: impl AsRef<Path>, inputs: &[impl AsRef<Path>]) -> Result<Self, FileError> {
         let path = path.as_ref();
-        let check = || {
-            let Some(format) = Format::of_path(path) else {
-                refuse!(
-                    "its extension names no format; end it in .npy, .npz, .safetensors, .csv, \
-                     .tsv or .txt"
-                );
-            };
-            temporary_beside(path)?;
-            let mut inputs = inputs.iter().flat_map(|input| shards::files(input.as_ref()));
-            if inputs.any(|input| same_file::is_same_file(path, input).unwrap_or(false)) {
-                refuse!("it is also an input, which is never overwritten; choose another output");
-            }
-            Ok(Self { path: path.into(), format })
+        let Some(format) = Format::of_path(path) else {
+            let advice = "end it in .npy, .npz, .safetensors, .csv, .tsv or .txt";
+            return Err(Problem(format!("its extension names no format; {advice}")).in_file(path));
         };
-        check().map_err(|problem| problem.in_file(path))
+        check_output(path, inputs)?;
+        Ok(Self { path: path.into(), format })
     }
 
     /// Where the file goes.
@@ -94,6 +85,19 @@ pub fn encode(
         Format::Tsv => text::write(layout, data, b'\t', out),
         Format::Text => text::write(layout, data, b' ', out),
     }?)
+}
+
+/// Refuses a path that cannot be written, and one that leads to any of `inputs`.
+pub fn check_output(path: &Path, inputs: &[impl AsRef<Path>]) -> Result<(), FileError> {
+    let check = || {
+        temporary_beside(path)?;
+        let mut inputs = inputs.iter().flat_map(|input| shards::files(input.as_ref()));
+        if inputs.any(|input| same_file::is_same_file(path, input).unwrap_or(false)) {
+            refuse!("it is also an input, which is never overwritten; choose another output");
+        }
+        Ok(())
+    };
+    check().map_err(|problem| problem.in_file(path))
 }
 
 /// Lets `fill` write a temporary file, which takes `path`'s place once it is whole and on disk.
