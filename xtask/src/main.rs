@@ -5,6 +5,7 @@ mod check;
 mod cluster;
 mod compat;
 mod deny;
+mod mqtt;
 mod notices;
 mod package;
 mod python;
@@ -46,15 +47,7 @@ fn task(args: &[&str]) -> Result<()> {
         ["deny", ..] => deny::task(&args[1..]),
         ["cluster", ..] => cluster::Services::set_up()?.test(&args[1..]),
         ["python", ..] => python::task(&args[1..]),
-        ["mqtt", ..] => {
-            setup::mosquitto()?;
-            setup::qemu()?;
-            Toolchain::set_up()?;
-            build_programs()?;
-            run(cargo()
-                .args(["test", "--locked", "--workspace", "--test=mqtt", "--"])
-                .args(&args[1..]))
-        }
+        ["mqtt", ..] => mqtt::task(&args[1..]),
         ["count"] => {
             setup::qemu()?;
             counts::print(&counts::of_scheme(&Toolchain::set_up()?.build(Image::COUNTER)?)?);

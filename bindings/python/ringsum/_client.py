@@ -33,8 +33,8 @@ class Client:
     """A client of a server. Each needs a thread or a process of its own.
 
     Args:
-        server: Where the server listens for clients, as `HOST:PORT`. With an `http://` or
-            `https://` URL, the client takes part in trustee rounds by message.
+        server: Where the server listens for clients, as `HOST:PORT`. With an `http://`,
+            `https://` or `mqtt://` URL, the client takes part in trustee rounds by message.
         credential: The file that `enroll` or `provision` wrote.
         like: An update whose form `Round.model` should have, such as PyTorch's `state_dict()`.
         keep_result: Whether `Round.submit` returns the result. If not, it returns from a trustee

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use clap::builder::RangedU64ValueParser as Ranged;
-use ringsum_mqtt::{Address, Http, exchanges};
+use ringsum_mqtt::{Address, exchanges};
 use tracing::info;
 
 use super::daemon::{self, Log};
@@ -93,8 +93,8 @@ fn for_board(path: &Path, server: String, baud: u32, log: Log) -> anyhow::Result
 
 async fn for_broker(broker: &str, server: &str, limits: Limits) -> anyhow::Result<()> {
     let broker = Address::parse(broker)?;
-    let server = Http::new(server)
-        .context("for a broker, --server must be http://HOST:PORT, as given to `serve --http`")?;
+    let server = crate::client::bridged_server(server)
+        .context("for a broker, --server must be the http:// or https:// URL of `serve --http`")?;
     let limits = exchanges::Limits {
         exchanges: limits.max_exchanges,
         message_bytes: limits.max_message_mib.saturating_mul(MIB),

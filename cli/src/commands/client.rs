@@ -39,7 +39,7 @@ pub struct Args {
     /// The file that `ringsum enroll` or `ringsum provision` wrote
     #[arg(long, value_name = "FILE")]
     credential: PathBuf,
-    /// Where the aggregator listens for clients, as HOST:PORT; or an http:// or https:// URL, to
+    /// Where the aggregator listens for clients, as HOST:PORT; or an http://, https:// or mqtt:// URL, to
     /// take part in trustee rounds by message
     #[arg(long, value_name = "ADDR")]
     server: String,

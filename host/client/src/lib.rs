@@ -32,6 +32,7 @@ pub use driver::{Ending, Error, Event, HostClient, HostOptions, settings, worksp
 pub use files::{Files, Recipe};
 pub use history::{Fingerprint, History, RoundId};
 pub use link::{LinkError, Traffic};
+pub use message::bridged_server;
 pub use supplier::{Guards, Supplier, Warn};
 pub use turn::Turn;
 pub use worker::{Setup, Worker};

@@ -16,7 +16,7 @@ use crate::exchanges::{Exchanges, Key, Limits, Reaction, status};
 /// The posts that are under way at once. Each may be reading an answer that is not charged yet.
 const POSTS: usize = 16;
 /// The longest that a post may take. A device has about given up by then.
-pub(crate) const POST_TIMEOUT: Duration = Duration::from_secs(120);
+const POST_TIMEOUT: Duration = Duration::from_secs(120);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// How often idle exchanges are looked for.

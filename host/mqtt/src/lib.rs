@@ -6,7 +6,7 @@
 //! | `address` | a broker's URL, and the topics under its prefix |
 //! | `connection` | one connection to a broker, with one subscription |
 //! | [`exchanges`] | the bridge's end of the packets, with its limits and without I/O |
-//! | [`bridge`], `http` | joins those to a broker and to the server |
+//! | [`bridge`] | joins those to a broker and to the server |
 //! | `line` | a host client's exchanges |
 //!
 //! This crate serves the `ringsum` command, and is not a stable interface.
@@ -15,10 +15,8 @@ mod address;
 pub mod bridge;
 mod connection;
 pub mod exchanges;
-mod http;
 mod line;
 
 pub use address::{Address, BadAddress, Way};
 pub use connection::{BrokerError, Connection, Delivery};
-pub use http::Http;
 pub use line::{Line, LineError};

@@ -76,6 +76,12 @@ pub static CHECKS: &[Check] = &[
         run: |old, today| both_ways(old, today, trustees::rounds),
     },
     Check {
+        name: "trustees/links",
+        about: "its client on TCP, in one round with today's on MQTT, a serial line and HTTPS",
+        releases: Releases::With(Trustees),
+        run: |old, _| crate::mqtt::with_client_on_tcp(&old.programs()?.directory.join("ringsum")),
+    },
+    Check {
         name: "trustees/ledger",
         about: "its trustees, replaced in mid-round, keep the round and each device's spending",
         releases: Releases::With(Trustees),

@@ -15,6 +15,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream;
 use reqwest::{Body, Client, Response, StatusCode, Url, header, redirect};
+use ringsum_mqtt::bridge::{Refusal, Server};
 use tokio::{
     sync::Notify,
     time::{sleep, timeout},
@@ -94,6 +95,33 @@ impl Carrier for Http {
     }
 }
 
+/// The server's port for messages, as a bridge for a broker reaches it.
+pub fn bridged_server(url: &str) -> anyhow::Result<impl Server + use<>> {
+    let http = Http::new(url)?;
+    anyhow::ensure!(matches!(http.url.scheme(), "http" | "https"), "it is not a URL of HTTP");
+    Ok(http)
+}
+
+impl Server for Http {
+    async fn post(&self, body: Vec<u8>, limit: usize) -> Result<Vec<u8>, Refusal> {
+        let unreachable = |error| Refusal::Unreachable(failure(error).to_string());
+        let post = self.client.post(self.url.clone()).body(body);
+        let post = post.header(header::CONTENT_TYPE, "application/octet-stream");
+        let mut response = post.send().await.map_err(unreachable)?;
+        if response.status() != StatusCode::OK {
+            return Err(Refusal::Status(response.status().as_u16()));
+        }
+        let mut answer = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
+            if answer.len() + chunk.len() > limit {
+                return Err(Refusal::Status(StatusCode::PAYLOAD_TOO_LARGE.as_u16()));
+            }
+            answer.extend(chunk);
+        }
+        Ok(answer)
+    }
+}
+
 struct Reply {
     response: Response,
     patience: Duration,
@@ -114,7 +142,7 @@ fn timed_out() -> LinkError {
 }
 
 /// The text of a refusal could be anyone's, so only its status is shown.
-fn check(status: StatusCode) -> Result<(), LinkError> {
+pub(super) fn check(status: StatusCode) -> Result<(), LinkError> {
     let says = format!("it answers {status}");
     Err(match status.as_u16() {
         200 => return Ok(()),
