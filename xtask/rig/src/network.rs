@@ -67,21 +67,33 @@ pub fn join(board: UnixStream, peer: SocketAddr) -> io::Result<()> {
 
 /// Carries one connection to the server, for as long as each request after the hello `passes`.
 pub fn forward(
-    mut board: &UnixStream,
+    board: &UnixStream,
     server: SocketAddr,
     passes: impl Fn(usize) -> Result<bool>,
 ) -> Result<()> {
-    let mut server = TcpStream::connect(server)?;
+    let server = TcpStream::connect(server)?;
     server.set_nodelay(true)?;
-    for sequence in 0u64.. {
-        let request = message(&mut board)?;
-        if sequence > 0 && !passes(request.len() - 2)? {
-            break;
+    let carry_requests = || {
+        for sequence in 0u64.. {
+            let request = message(&mut { board })?;
+            if sequence > 0 && !passes(request.len() - 2)? {
+                break;
+            }
+            (&server).write_all(&request)?;
         }
-        server.write_all(&request)?;
-        board.write_all(&message(&mut server)?)?;
-    }
-    Ok(())
+        Ok(())
+    };
+    std::thread::scope(|scope| {
+        // In a window a request has many replies, or none.
+        scope.spawn(|| {
+            pump(&server, board).ok();
+            board.shutdown(Shutdown::Both)
+        });
+        let carried = carry_requests();
+        // It fails only if the server has hung up already.
+        server.shutdown(Shutdown::Both).ok();
+        carried
+    })
 }
 
 /// A message with its length in front.
