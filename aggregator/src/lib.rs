@@ -58,6 +58,7 @@ pub use tally::{Tallied, Tally};
 /// For this project's own server and benchmarks. Not part of the stable interface.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::plan::{Attached, Pace};
     pub use crate::replica::{Delivery, DryRun, Replica};
     pub use crate::staging::Place;
     pub use crate::tally::{Cut, PartialSum};

@@ -125,6 +125,10 @@ pub struct Spec {
     pub layout: Vec<u8>,
     /// The model to train, or nothing.
     pub model: Vec<u8>,
+    /// In a round of differences whose `model` is a rounded copy: the original, which no client gets.
+    /// It is kept with the result. Not part of the stable interface.
+    #[doc(hidden)]
+    pub full_model: Vec<u8>,
     /// The default is a minute for each phase.
     pub deadlines: Deadlines,
     /// How many clients could join. Joining ends early once all have joined or declined, or the seats
@@ -215,6 +219,7 @@ impl Spec {
             shapes,
             layout: Vec::new(),
             model: Vec::new(),
+            full_model: Vec::new(),
             deadlines: Deadlines::each(Duration::from_secs(60)),
             public_weights: BTreeMap::new(),
             output_client: None,
@@ -253,8 +258,9 @@ impl Spec {
     /// The most bytes that the round will stage in an area.
     pub fn staged_bytes(&self, area: Area) -> u64 {
         let model_len = self.model.len().try_into().unwrap_or(u32::MAX);
-        let kept = if area == Area::Result && self.has_deltas() { model_len } else { 0 };
-        staging::capacity(&Terms { model_len, ..self.plan.terms }, area) + u64::from(kept)
+        let models = u64::from(model_len) + self.full_model.len() as u64;
+        let kept = if area == Area::Result && self.has_deltas() { models } else { 0 };
+        staging::capacity(&Terms { model_len, ..self.plan.terms }, area) + kept
     }
 
     /// Whether the result is the model plus the mean. The model then stays as long as the sums.
@@ -382,10 +388,8 @@ impl Spec {
         if self.clauses.is_empty() && self.trustees.is_empty() && !self.plan.is_compressed() {
             return Vec::new();
         }
-        let own = [Entry::Salt(salt), Entry::Layout(model_digest(&self.layout))];
-        let trustees = self.trustees.iter().map(|offer| Entry::Trustee(offer.keys));
-        let own = own.into_iter().chain(trustees).chain(self.plan.dp_noise.map(Entry::Noise));
-        let own = own.chain(self.plan.terms.compression.map(Entry::Compression));
+        let trustees = self.trustees.iter().map(|offer| offer.keys).collect();
+        let own = self.plan.own_clauses(salt, model_digest(&self.layout), trustees);
         own.filter_map(|entry| emit(&entry)).chain(self.clauses.iter().cloned()).collect()
     }
 

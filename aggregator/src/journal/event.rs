@@ -1,6 +1,6 @@
 //! The entries after the first, and those of them that every protocol has.
 
-use super::fields::{NO_SEAT, VERSION, doc_id, emit_checked, kind, parse_checks};
+use super::fields::{NO_SEAT, VERSION, doc_id, emit_checked, emit_checks, kind, parse_checks};
 use super::neighbours::NeighbourEvent;
 use super::trustees::TrusteeEvent;
 use crate::base::trustee_message::Refusal;
@@ -16,6 +16,8 @@ pub(crate) enum Event {
     Lost { client: ClientId, loss: Loss },
     /// One of the aggregator's own documents is staged, with these checksums.
     Checked { doc: Doc, checks: Vec<u32> },
+    /// The model of which clients get a rounded copy is staged, with this length and these checksums.
+    FullModel { len: u64, checks: Vec<u32> },
     /// A phase begins.
     Entered(Phase),
     /// The result is staged, so the round is done.
@@ -48,6 +50,9 @@ impl Event {
                 [&[kind::LOST][..], &client.to_le_bytes(), &emit_loss(*loss)].concat()
             }
             Self::Checked { doc, checks } => emit_checked(DocId::own(*doc), checks),
+            Self::FullModel { len, checks } => {
+                [&[kind::FULL_MODEL][..], &len.to_le_bytes(), &emit_checks(checks)].concat()
+            }
             Self::Entered(phase) => vec![kind::ENTERED, *phase as u8],
             Self::Summed { total_weight } => {
                 [&[kind::SUMMED][..], &total_weight.to_le_bytes()].concat()
@@ -71,6 +76,7 @@ impl Event {
                     Some(seat) => NeighbourEvent::Adopted { seat, doc, checks }.into(),
                 }
             }
+            kind::FULL_MODEL => Self::FullModel { len: r.u64()?, checks: parse_checks(&mut r)? },
             kind::ENTERED => Self::Entered(parse_phase(&mut r)?),
             kind::SUMMED => Self::Summed { total_weight: r.u64()? },
             kind::ABORTED => Self::Aborted(AbortFields::parse(&mut r)?.abort()?),

@@ -17,6 +17,7 @@ pub(super) mod kind {
     pub const ABORTED: u8 = 6;
     pub const ROSTER_SHOWN: u8 = 7;
     pub const CHECKED: u8 = 8;
+    pub const FULL_MODEL: u8 = 9;
     pub const UPLOADED: u8 = 16;
     pub const JUDGED: u8 = 17;
     pub const CLOSED: u8 = 18;

@@ -6,18 +6,18 @@ mod dp_noise;
 mod numbers;
 mod options;
 mod precision;
+mod traffic;
 
 pub use options::{Options, PlanError, Preset, Scheme};
+pub use traffic::{Attached, Pace};
 
 use crate::dp::Rho;
-use crate::staging;
 use compression::Errors;
 use numbers::Numbers;
 use ringsum_client::internals::announcement::{Keying, MAX_SEATS, MAX_VALUES, Terms};
 use ringsum_client::internals::clause::Noise;
 use ringsum_client::internals::graph::{Graph, MAX_NEIGHBOURS};
 use ringsum_client::internals::keys::ticket::MAX_TRUSTEES;
-use ringsum_client::internals::wire::Doc;
 use ringsum_client::{Encoding, Finish, Policy};
 
 /// The parameters of a round. No input that they accept can wrap the sum.
@@ -223,20 +223,23 @@ impl Plan {
     /// The most that a weighted sum of floats can be off in `f64`, clipping aside. For the weighted
     /// mean, divide by the total weight.
     pub fn sum_error_bound(&self, total_weight: u64) -> f64 {
-        // No client on the roster of a compressed round weighs less than 1.
-        self.roster_error_bound(total_weight.min(self.clients().into()) as u32, total_weight)
-    }
-
-    /// As [`Self::sum_error_bound`], and under compression lower if the roster is known to be small.
-    #[doc(hidden)]
-    pub fn roster_error_bound(&self, roster: u32, total_weight: u64) -> f64 {
         let clip = self.terms.clip;
         let weight = total_weight as f64;
-        let slack = self.slack(roster, total_weight) as f64;
+        // No client on the roster of a compressed round weighs less than 1.
+        let slack = self.slack(total_weight.min(self.clients().into()) as u32, total_weight) as f64;
         // Half a step for each unit of weight, or a whole one where values are rounded towards zero;
         // the RLWE error and any dropped bits; and eight roundings of `f64` arithmetic.
         let rounding = if self.dp_noise.is_some() { weight } else { weight / 2.0 };
         clip / self.terms.limit as f64 * (rounding + slack) + 4.0 * f64::EPSILON * clip * weight
+    }
+
+    /// This plan with no more seats than a roster has filled. Under compression its error bounds are lower.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn for_roster(&self, size: usize) -> Self {
+        let mut plan = self.clone();
+        plan.terms.graph.seats = self.clients().min(size as u32);
+        plan
     }
 
     /// The most that the mean of all clients can be off in `f64`, clipping aside.
@@ -255,20 +258,6 @@ impl Plan {
     pub fn sum_deviation(&self) -> Option<f64> {
         let step = self.terms.clip / self.terms.limit as f64;
         self.dp_noise.map(|noise| noise.sigma as f64 * (self.trustees() as f64).sqrt() * step)
-    }
-
-    /// The bytes that one client sends in a round without losses, framing aside.
-    pub fn upload_bytes(&self) -> u64 {
-        let docs: &[Doc] = match self.policy() {
-            Policy::Trustee => &[Doc::Ticket, Doc::Upload],
-            _ => &[Doc::Keys, Doc::Shares, Doc::Upload, Doc::Finish],
-        };
-        let saved = |doc| {
-            let compression = self.terms.compression_of(doc)?;
-            let strips = compression.shortened(0..self.terms.records(doc));
-            Some(u64::from(strips) * compression.saved_bytes() as u64)
-        };
-        docs.iter().map(|&doc| staging::size(&self.terms, doc) - saved(doc).unwrap_or(0)).sum()
     }
 
     /// The smallest frame that a client needs.

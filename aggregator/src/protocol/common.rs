@@ -30,6 +30,8 @@ pub(crate) struct Core {
     pub total_weight: Option<u64>,
     /// The model, the input to the seal, and the result.
     own: BTreeMap<Doc, Stored>,
+    /// What the model is a rounded copy of, if it is one. It lies right after that.
+    pub full_model: Option<Stored>,
 }
 
 impl Core {
@@ -45,6 +47,7 @@ impl Core {
             abort: None,
             total_weight: None,
             own: BTreeMap::new(),
+            full_model: None,
         }
     }
 
@@ -81,7 +84,7 @@ impl Core {
 
     /// Those of them that are staged.
     pub fn own_documents(&self) -> impl Iterator<Item = &Stored> {
-        self.own.values()
+        self.own.values().chain(&self.full_model)
     }
 
     fn whole(&self, doc: Doc, checks: Vec<u32>) -> Stored {
@@ -98,6 +101,7 @@ impl Core {
         match *event {
             Event::Checked { doc, .. } => matches!(doc, Doc::Model | Doc::Seal | Doc::Result),
             _ if self.phase.is_over() => false,
+            Event::FullModel { .. } => self.full_model.is_none(),
             Event::Entered(phase) => phase > self.phase && phase != Phase::Aborted,
             Event::Summed { .. } => self.phase == Phase::Sum,
             Event::Lost { .. } | Event::Aborted(_) => true,
@@ -110,6 +114,11 @@ impl Core {
         match event {
             Event::Checked { doc, checks } => {
                 self.own.insert(doc, self.whole(doc, checks));
+            }
+            Event::FullModel { len, checks } => {
+                let copy = self.whole(Doc::Model, checks);
+                self.full_model =
+                    Some(Stored { location: copy.location.plus(copy.len), len, ..copy });
             }
             Event::Entered(phase) => self.enter(phase),
             Event::Summed { total_weight } => {

@@ -61,6 +61,11 @@ impl Round {
         let model = std::mem::take(&mut spec.model);
         staging.write(Area::Uploads, 0, &[announcement.context().0, [0; 32]].concat())?;
         spec.model_location().write(staging, &model)?;
+        let full_model = Some(std::mem::take(&mut spec.full_model));
+        let full_model = full_model.filter(|full| !full.is_empty() && spec.has_deltas());
+        if let Some(full) = &full_model {
+            spec.model_location().plus(model.len() as u64).write(staging, full)?;
+        }
 
         let opening = Opening { announcement, clauses, spec, seed };
         let first_entry = opening.emit();
@@ -69,6 +74,10 @@ impl Round {
         if !model.is_empty() {
             let checks = Checker::of(&model, staging::piece(1));
             round.record(Event::Checked { doc: Doc::Model, checks });
+        }
+        if let Some(full) = full_model {
+            let checks = Checker::of(&full, staging::piece(1));
+            round.record(Event::FullModel { len: full.len() as u64, checks });
         }
         round.start(now);
         Ok(round)

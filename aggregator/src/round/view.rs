@@ -65,11 +65,13 @@ impl Round {
         self.core.total_weight
     }
 
-    /// Fills `bytes` with the start of the model. Once the uploads are deleted, only a round with
+    /// Fills `bytes` with the start of the model: the [full one](Spec::full_model), if clients get a
+    /// copy. Once the uploads are deleted, only a round with
     /// [`Clause::Deltas`](ringsum_client::Clause::Deltas) still has it.
     #[doc(hidden)]
     pub fn read_model(&self, staging: &impl Staging, bytes: &mut [u8]) -> Result<(), Error> {
-        Ok(self.core.own(Doc::Model).read(staging, 0, bytes)?)
+        let sent = self.core.own(Doc::Model);
+        Ok(self.core.full_model.as_ref().unwrap_or(&sent).read(staging, 0, bytes)?)
     }
 
     /// Fills `sums` with the weighted sums of the roster's plaintexts, from index `start` on. See

@@ -72,4 +72,6 @@ def plan(
     keywords = _options.encode({**options, "clients": clients, "layout": layout})
     report, warnings = _native.plan(keywords, rounds)
     warn(warnings)
-    return Report._parse(report)
+    costs = Report._parse(report)
+    vars(costs)["suggestions"] = list(map(_native.with_keywords, costs.suggestions))
+    return costs

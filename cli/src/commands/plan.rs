@@ -14,12 +14,14 @@ use crate::files::{Layout, TensorInfo, write_atomically};
 use crate::operator::advice;
 use crate::operator::noise::Privacy;
 use crate::operator::planning::{Costs, Parameters};
+use crate::operator::traffic::{RoundTrips, Traffic};
 
 const EXAMPLES: &str = "\
 Examples:
   ringsum plan --clients 32 --values 1000000 --bits 16 --finish key
   ringsum plan --clients 32 --values 1000000 --error 1.5e-4 --finish key
   ringsum plan --clients 1000 --values 50000 --policy trustee --dp-clip 1 --dp-noise 2 --rounds 20
+  ringsum plan --clients 32 --values 10000 --policy trustee --compress --error 1e-4 --deltas --send-as f16
   ringsum plan --clients 10000 --like model.safetensors --json
   ringsum plan --clients 32 --values 16384000 --compare --svg regions.svg";
 
@@ -80,7 +82,11 @@ pub(super) fn describe(parameters: &Parameters, f: &mut fmt::Formatter<'_>) -> f
         format!("{:?}, {:?} finish", parameters.policy, parameters.finish).to_lowercase();
     let clip = if (1e-6..1e9).contains(clip) { clip.to_string() } else { format!("{clip:e}") };
     writeln!(f, "round        {clients} clients, {values} values of {bits} bits, clip ±{clip}")?;
-    writeln!(f, "parameters   {scheme}, n = {n}, q of {q_bits} bits in {limbs} limb{plural}")?;
+    write!(f, "parameters   {scheme}, n = {n}, q of {q_bits} bits in {limbs} limb{plural}")?;
+    if parameters.sent_bits < *q_bits {
+        write!(f, ", compressed to {} bits", parameters.sent_bits)?;
+    }
+    writeln!(f)?;
     let Parameters { colluders, trustees, .. } = parameters;
     if *trustees > 0 {
         writeln!(f, "protocol     trustee, one upload and a ticket for {trustees} trustee(s)")?;
@@ -92,6 +98,18 @@ pub(super) fn describe(parameters: &Parameters, f: &mut fmt::Formatter<'_>) -> f
     }
     writeln!(f, "protocol     {protocol}, {neighbours} neighbours, threshold {threshold}")?;
     writeln!(f, "privacy      it takes the server and {colluders} clients to read an update")
+}
+
+/// The lines about the download and the round trips.
+fn download(traffic: &Traffic, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    let (download, result) = (HumanBytes(traffic.download_bytes), HumanBytes(traffic.result_bytes));
+    writeln!(f, "download     {download} with the model, and {result} more to fetch the result")?;
+    let RoundTrips { message, tcp, serial } = traffic.round_trips;
+    write!(f, "round trips  ")?;
+    if let Some(exchanges) = message {
+        write!(f, "{exchanges} by message, ")?;
+    }
+    writeln!(f, "{tcp} on TCP, {} on a serial line in frames of 1 KiB", HumanCount(serial))
 }
 
 /// The line about noise.
@@ -119,6 +137,9 @@ impl fmt::Display for Report {
         let Self { costs, rounds, comparison } = self;
         describe(&costs.parameters, f)?;
         writeln!(f, "upload       {}", upload(&costs.parameters, costs.upload_bytes))?;
+        if let Some(traffic) = &costs.traffic {
+            download(traffic, f)?;
+        }
         writeln!(
             f,
             "device RAM   {} of workspace, besides stack and frames of {} bytes or more",
@@ -132,6 +153,9 @@ impl fmt::Display for Report {
         )?;
         if let Some(privacy) = &costs.privacy {
             noise(privacy, *rounds, f)?;
+        }
+        for suggestion in costs.traffic.iter().flat_map(|traffic| &traffic.suggestions) {
+            writeln!(f, "suggestion   {suggestion}")?;
         }
         if let Some(comparison) = comparison {
             write!(f, "\n{comparison}")?;

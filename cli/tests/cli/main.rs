@@ -3,6 +3,7 @@
 mod client;
 #[cfg(feature = "cluster")]
 mod cluster;
+mod fewer_bytes;
 mod help;
 mod plan;
 mod scratch;

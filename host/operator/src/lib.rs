@@ -5,7 +5,7 @@
 //! |---|---|---|
 //! | options | [`options`], `deadlines`, `request`, [`spelling`] | what an operator can ask, flat, and how messages name it |
 //! | policy | [`policy`] | the same, parsed once into types |
-//! | plans | [`planning`], `spec` | from a policy to a round's parameters and its `Spec` |
+//! | plans | [`planning`], `spec`, [`traffic`] | from a policy to a round's parameters and its `Spec` |
 //! | reports | `status`, [`outcome`], [`noise`], [`advice`] | what the operator is told |
 //! | API | [`api`], `remote`, [`follow`], [`training`] | the HTTP API's bodies, its client, and loops over it |
 //! | credentials | [`credentials`], `provision` | making them, and saving them |
@@ -29,6 +29,7 @@ mod request;
 mod spec;
 pub mod spelling;
 mod status;
+pub mod traffic;
 pub mod training;
 
 pub use deadlines::DeadlineSeconds;
@@ -36,4 +37,5 @@ pub use error::Error;
 pub use provision::{MEMBERS, Pins, provision, unprovisioned};
 pub use remote::{Remote, RemoteError};
 pub use request::{RoundRequest, StandingRole};
+pub use spec::rounded_model;
 pub use status::{ClientStatus, PHASES, RoundStatus, TrusteeStatus};

@@ -57,7 +57,8 @@ pub fn schema(spec: &aggregator::Spec) -> Result<Schema, Problem> {
 /// A round's result, and the most that any of its values is off.
 pub fn collect(round: &impl ReadRound) -> Result<(Aggregate, f64), Error> {
     let aggregate = collect_with(round, collector(round, None)?)?;
-    let error_bound = round.with_round(|round, _| Ok(aggregate.error_bound(round.plan())))?;
+    let error_bound =
+        round.with_round(|round, _| Ok(aggregate.error_bound(&roster_plan(round))))?;
     Ok((aggregate, error_bound))
 }
 
@@ -117,16 +118,29 @@ pub fn summarise(
         summary
     };
     let (error_bound, capped) = round.with_round(|round, _| {
-        Ok((schema.error_bound(round.plan(), total_weight), capped_weights(round, total_weight)))
+        Ok((
+            schema.error_bound(&roster_plan(round), total_weight),
+            capped_weights(round, total_weight),
+        ))
     })?;
     summary.warnings.extend(schema.missed_error(error_bound).into_iter().chain(capped));
     Ok(ResultSummary { summary, error_bound })
 }
 
+fn roster_size(round: &Round) -> usize {
+    round.status().clients.iter().filter(|client| client.on_roster).count()
+}
+
+/// The plan whose error bounds are those of the round's roster. Only compression makes them differ.
+fn roster_plan(round: &Round) -> aggregator::Plan {
+    let plan = round.plan();
+    if plan.is_compressed() { plan.for_roster(roster_size(round)) } else { plan.clone() }
+}
+
 /// Under trustee a weight that is too large is clamped, which shows only if all of them were.
 fn capped_weights(round: &Round, total_weight: u64) -> Option<String> {
     let most = round.announcement().max_weight();
-    let roster = || round.status().clients.iter().filter(|client| client.on_roster).count() as u64;
+    let roster = || roster_size(round) as u64;
     let is_capped =
         round.plan().trustees() > 0 && most > 1 && total_weight == roster() * u64::from(most);
     is_capped.then(|| {

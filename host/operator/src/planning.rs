@@ -15,8 +15,9 @@ use crate::{
     error::Error,
     noise::Privacy,
     options::{Finish, Name, OptionError, Policy, RoundOptions, Scheme},
-    policy::{Clips, Mode, Noisy, Plain, Protocol, RoundPolicy, Statistic},
+    policy::{Clips, Mode, Noisy, Plain, Precision, Protocol, RoundPolicy, Statistic},
     request::RoundRequest,
+    traffic::Traffic,
 };
 
 /// The bits that `--error` leaves for integers, as a round has by default.
@@ -35,6 +36,8 @@ pub struct Planned {
     coarseness: f64,
     statistic: Statistic,
     delta: Option<f64>,
+    /// Only an [estimate](RoundRequest::estimate) has it.
+    traffic: Option<Traffic>,
 }
 
 /// The values of a tensor of floats, and their clip.
@@ -66,6 +69,12 @@ impl RoundRequest {
     /// The plan that this round would have with these tensors. It needs no model, and passes over the
     /// options that no plan depends on.
     pub fn estimate(&self, tensors: &[TensorInfo]) -> Result<Planned, Error> {
+        let planned = self.plan_alone(tensors)?;
+        Ok(Planned { traffic: Some(self.traffic(&planned, tensors)), ..planned })
+    }
+
+    /// An [estimate](Self::estimate) without its traffic.
+    pub(crate) fn plan_alone(&self, tensors: &[TensorInfo]) -> Result<Planned, Error> {
         let mut request = Self {
             sample: None,
             only: None,
@@ -119,7 +128,14 @@ impl RoundPolicy<'_> {
         };
         let error = self.precision.error.map(|error| error / coarseness / weight);
 
-        let mut plan = cheapest(options, options.values, error)?;
+        let precision = Precision { error, ..self.precision };
+        let integers = integer_ranges(tensors);
+        let plan_for = |values| {
+            let digits = options.values..values;
+            cheapest(options, values, precision, &[&integers[..], &[digits]].concat())
+        };
+
+        let mut plan = plan_for(options.values)?;
         let mut clauses = self.common_clauses();
         let needs_clauses = plain.statistic == Statistic::Deltas
             || !self.config.is_empty()
@@ -131,14 +147,22 @@ impl RoundPolicy<'_> {
                 let encoding = plan.encoding();
                 let values =
                     add_plain_clauses(&mut clauses, plain, &floats, encoding, options.values);
-                plan = cheapest(options, values, error)?;
+                plan = plan_for(values)?;
                 if room(plan.encoding()) >= room(encoding) {
                     break;
                 }
                 clauses = self.common_clauses();
             }
         }
-        Ok(Planned { plan, clauses, options, coarseness, statistic: plain.statistic, delta: None })
+        Ok(Planned {
+            plan,
+            clauses,
+            options,
+            coarseness,
+            statistic: plain.statistic,
+            delta: None,
+            traffic: None,
+        })
     }
 
     /// Such a round counts nothing that was clipped: that would depend on the data, outside the bound.
@@ -148,12 +172,13 @@ impl RoundPolicy<'_> {
         let mut clauses = self.common_clauses();
         clauses.add(Clause::Noise);
         Ok(Planned {
-            plan: cheapest(options, options.values, self.precision.error)?,
+            plan: cheapest(options, options.values, self.precision, &[])?,
             clauses,
             options,
             coarseness: 1.0,
             statistic: Statistic::Deltas,
             delta: Some(noisy.delta),
+            traffic: None,
         })
     }
 
@@ -197,10 +222,17 @@ fn set_protocol(options: &mut Options, protocol: Protocol) {
     }
 }
 
-/// The cheapest plan for this many values, within a bound on the mean's error if there is one.
-fn cheapest(mut options: Options, values: usize, error: Option<f64>) -> Result<Plan, Error> {
+/// The cheapest plan for this many values, within a bound on the mean's error if there is one. The sums
+/// of the `exact` ones lose no bits.
+fn cheapest(
+    mut options: Options,
+    values: usize,
+    precision: Precision,
+    exact: &[Range<usize>],
+) -> Result<Plan, Error> {
     options.values = values;
-    let plan = match error {
+    let plan = match precision.error {
+        error if precision.compress => Plan::compressed(&options, error, exact),
         Some(error) => Plan::for_error(&options, error),
         None => Plan::new(&options),
     };
@@ -238,6 +270,20 @@ fn clipped_ranges(clips: &Clips, tensors: &[TensorInfo]) -> Result<Vec<ClippedRa
         }
     }
     Ok(ranges)
+}
+
+/// The values of each tensor of integers.
+fn integer_ranges(tensors: &[TensorInfo]) -> Vec<Range<usize>> {
+    let mut ranges = Vec::new();
+    let mut end = 0_usize;
+    for info in tensors {
+        let values = end..end.saturating_add(info.values());
+        end = values.end;
+        if !info.dtype.is_float() {
+            ranges.push(values);
+        }
+    }
+    ranges
 }
 
 /// Adds the clauses for metrics and clips. Their digits follow the tensors' `values`. Returns the
@@ -282,7 +328,7 @@ impl Planned {
         options.preset = None;
         options.bits = Some(2);
         options.noise = None;
-        Ok(cheapest(options, options.values, None)?.noise_bound())
+        Ok(Plan::new(&options).map_err(Error::invalid)?.noise_bound())
     }
 
     /// The bits of the largest weighted sum.
@@ -303,6 +349,7 @@ impl Planned {
             },
             n: plan.n(),
             q_bits: plan.q_bits(),
+            sent_bits: plan.sent_bits(),
             primes: plan.primes().into(),
             bits: plan.bits(),
             clip: self.options.clip,
@@ -336,6 +383,7 @@ impl Planned {
             noise_bound: plan.noise_bound(),
             error_bound: bound * self.coarseness,
             upload_bytes: plan.upload_bytes(),
+            traffic: self.traffic.clone(),
             device_workspace_bytes: plan.device_workspace_bytes(),
             min_frame_bytes: plan.min_frame(),
             privacy: self.privacy(rounds, plan.clients().into()),
@@ -367,6 +415,7 @@ pub struct Parameters {
     pub scheme: Scheme,
     pub n: usize,
     pub q_bits: u32,
+    pub sent_bits: u32,
     pub primes: Vec<u32>,
     pub bits: u32,
     pub clip: f64,
@@ -387,6 +436,8 @@ pub struct Costs {
     pub noise_bound: u32,
     pub error_bound: f64,
     pub upload_bytes: u64,
+    #[serde(flatten)]
+    pub traffic: Option<Traffic>,
     pub device_workspace_bytes: usize,
     pub min_frame_bytes: usize,
     #[serde(flatten)]

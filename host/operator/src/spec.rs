@@ -22,12 +22,17 @@ impl RoundPolicy<'_> {
                 format!("{Deltas} averages differences from a model; give one with --model");
             return Err(Deltas.refused(message).into());
         }
-        let description = Description {
+        let mut description = Description {
             layout: self.layout.clone(),
             sum: self.statistic() == Statistic::Sum,
             keep_types: self.keep_types || has_model,
             error: self.precision.error,
+            compressed: self.precision.compress,
+            sent_types: None,
         };
+        if let Some(send_as) = self.send_as {
+            description.send_as(send_as.into());
+        }
         let Planned { plan, clauses, .. } = planned;
         Schema::new(description, plan.encoding(), plan.values(), clauses).map_err(Error::invalid)
     }
@@ -44,6 +49,7 @@ impl RoundPolicy<'_> {
         let planned = self.plan(seats)?;
         let schema = self.schema(&planned, has_model)?;
         let mut warnings = Vec::new();
+        let mut full_model = Vec::new();
         if has_model {
             let in_model = |problem| Error::Invalid(format!("in the model, {problem}"));
             let tensors = Tensors::new(self.layout.clone(), model).map_err(in_model)?;
@@ -51,7 +57,11 @@ impl RoundPolicy<'_> {
                 tensors.check_finite().map_err(in_model)?;
             }
             warnings = RangeCheck::of_model(&schema, &tensors);
+            let copy = rounded_model(&schema, &tensors)?;
             model = tensors.into_parts().1;
+            if let Some(copy) = copy {
+                full_model = std::mem::replace(&mut model, copy.into_parts().1);
+            }
         }
         warnings.extend(self.clamped_weights(has_model));
 
@@ -67,6 +77,7 @@ impl RoundPolicy<'_> {
             )));
         }
         spec.model = model;
+        spec.full_model = full_model;
         spec.deadlines = self.deadlines.resolve(&spec.plan);
         Ok((spec, warnings))
     }
@@ -88,4 +99,14 @@ impl RoundPolicy<'_> {
             )
         })
     }
+}
+
+/// The copy that clients get in place of `model`, if the round sends one.
+pub fn rounded_model(schema: &Schema, model: &Tensors) -> Result<Option<Tensors>, Error> {
+    use Name::SendAs;
+
+    schema.description().rounded(model).map_err(|problem| {
+        let advice = format!("{SendAs} bf16 has the range of f32; or leave out {SendAs}");
+        Error::Invalid(format!("in the model, {problem}; {advice}"))
+    })
 }

@@ -10,7 +10,7 @@ use clap::ValueEnum;
 use ringsum_aggregator::OptionName;
 
 use crate::{
-    options::{Finish, Policy, Preset, Scheme},
+    options::{Finish, Policy, Preset, Scheme, SendAs},
     request::StandingRole,
 };
 
@@ -91,6 +91,7 @@ fn value<'a>(flag: &str, text: &'a str) -> Option<(String, &'a str)> {
         "finish" => Finish::from_str(word, false).is_ok(),
         "scheme" => Scheme::from_str(word, false).is_ok(),
         "preset" => Preset::from_str(word, false).is_ok(),
+        "send-as" => SendAs::from_str(word, false).is_ok(),
         "standing" => StandingRole::from_str(word, false).is_ok(),
         _ => false,
     };

@@ -12,6 +12,7 @@ use ringsum_operator::{
     RoundRequest, advice,
     noise::Privacy,
     planning::{Parameters, Planned},
+    rounded_model,
 };
 use ringsum_tensors::{
     files::{FileError, Layout, Problem, Tensors},
@@ -119,11 +120,14 @@ impl Simulation {
         let schema = policy.schema(&planned, model.is_some())?;
 
         let model = model.as_ref().map(Input::tensors);
-        let reference = model.filter(|_| schema.has_half_floats()).cloned().map(Arc::new);
+        // Clients take their differences from what they get. The result is the server's, of the full model.
+        let copy = model.map(|model| rounded_model(&schema, model)).transpose()?.flatten();
+        let reference =
+            model.filter(|_| schema.has_half_floats() || copy.is_some()).cloned().map(Arc::new);
         let mut checks = Vec::new();
         for input in &mut inputs {
             input.update.reference.clone_from(&reference);
-            checks.extend(input.update.check_ranges(&schema, model)?);
+            checks.extend(input.update.check_ranges(&schema, copy.as_ref().or(model))?);
         }
         // From the last input back, so that a tie names the first.
         let widest = inputs.iter().zip(&checks).rev().max_by_key(|(_, check)| check.integer_bits());
@@ -182,7 +186,7 @@ impl Simulation {
     ) -> anyhow::Result<Ended> {
         let Self { fleet, planned, schema, clipped, .. } = self;
         let fleet::Outcome { result, roster, most } = fleet::run(fleet, stop, progress).await?;
-        let plan = &planned.plan;
+        let plan = &planned.plan.for_roster(roster.len());
         let total_weight = result.total_weight();
         let mut warnings = result.warnings().to_vec();
         warnings.extend(schema.missed_error(schema.error_bound(plan, total_weight)));

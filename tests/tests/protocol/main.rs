@@ -16,6 +16,7 @@ mod privacy;
 mod replica;
 mod simulation;
 mod sums;
+mod traffic;
 mod trustees;
 mod vectors;
 

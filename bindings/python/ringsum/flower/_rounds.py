@@ -31,11 +31,12 @@ _REFUSED = {
     "metrics": "every number in a reply is averaged, up to max_metrics",
     "config": "Flower's own messages carry the settings",
     "model": "Flower's own messages carry the model",
+    "send_as": "Flower's own messages carry the model",
     "number": "rounds are numbered by the clock",
     "deadline": "each exchange lasts at most `timeout`",
 } | dict.fromkeys(["clients", "sample", "only"], "the strategy samples the nodes")
 #: The options about arrays, which a round of evaluation has none of.
-_OF_ARRAYS = ("deltas", "clip", "error", "like")
+_OF_ARRAYS = ("deltas", "clip", "error", "compress", "like")
 #: The longest wait for nodes to say that they have erased the last round.
 _ERASE_SECONDS = 30.0
 #: The options of `FedAvg` that set the fewest nodes for each type of message.

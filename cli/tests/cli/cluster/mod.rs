@@ -2,7 +2,7 @@
 
 mod failures;
 mod messages;
-mod nodes;
+pub mod nodes;
 mod operating;
 mod proxy;
 pub mod services;

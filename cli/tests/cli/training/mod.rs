@@ -1,6 +1,6 @@
 //! Checkpoints through one round and through many: their form, their ranges, and the loop.
 
-mod checkpoint;
+pub mod checkpoint;
 mod device;
 mod form;
 mod noise;

@@ -10,6 +10,7 @@ use std::{fmt, ops::Not};
 
 use clap::ValueEnum;
 use ringsum_aggregator as aggregator;
+use ringsum_tensors::files::Dtype;
 use serde::{Deserialize, Serialize};
 
 pub use error::{Name, OptionError};
@@ -18,6 +19,7 @@ pub use floors::Floors;
 /// The heading in `--help` of the options that say how finely values are encoded.
 pub const PRECISION: &str = "Range and precision";
 const RESULT: &str = "The result";
+const TRAFFIC: &str = "Fewer bytes";
 const PROTOCOL: &str = "Protocol";
 const PRIVACY: &str = "Differential privacy";
 
@@ -65,6 +67,17 @@ pub struct RoundOptions {
     /// Use one of the paper's parameter sets, in place of the cheapest that fits
     #[arg(long, help_heading = PRECISION)]
     pub preset: Option<Preset>,
+
+    /// Leave out as many low bits of each upload as --error allows. With --dp-noise, that has a default
+    #[arg(long, help_heading = TRAFFIC)]
+    #[serde(skip_serializing_if = "Not::not")]
+    pub compress: bool,
+
+    /// With --deltas, give clients the model's floats rounded to this type. The server keeps the full
+    /// model, and adds the mean to that
+    #[arg(long, help_heading = TRAFFIC, value_name = "TYPE")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub send_as: Option<SendAs>,
 
     /// Give the sum in place of the mean
     #[arg(long, help_heading = RESULT)]
@@ -117,6 +130,25 @@ pub struct RoundOptions {
     #[arg(long, help_heading = PRIVACY, value_name = "D", allow_hyphen_values = true)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dp_delta: Option<f64>,
+}
+
+/// The type in which clients get the model's floats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SendAs {
+    /// 11 bits of precision, for values up to 65,504
+    F16,
+    /// 8 bits of precision, and the range of f32
+    Bf16,
+}
+
+impl From<SendAs> for Dtype {
+    fn from(send_as: SendAs) -> Self {
+        match send_as {
+            SendAs::F16 => Self::F16,
+            SendAs::Bf16 => Self::Bf16,
+        }
+    }
 }
 
 /// The clip of some tensors.

@@ -14,7 +14,7 @@ use ringsum_tensors::{files::Layout, update::TrainerConfig};
 
 use crate::{
     deadlines::DeadlineSeconds,
-    options::{Finish, Preset, Scheme, TensorClip},
+    options::{Finish, Preset, Scheme, SendAs, TensorClip},
     request::StandingRole,
 };
 
@@ -27,6 +27,8 @@ pub struct RoundPolicy<'a> {
     pub(crate) precision: Precision,
     pub(crate) mode: Mode<'a>,
     pub(crate) keep_types: bool,
+    /// Only in a round of differences.
+    pub(crate) send_as: Option<SendAs>,
     pub(crate) config: &'a TrainerConfig,
     pub(crate) deadlines: DeadlineSeconds,
 }
@@ -57,6 +59,8 @@ pub(crate) struct Precision {
     pub scheme: Option<Scheme>,
     /// The largest error bound that will do.
     pub error: Option<f64>,
+    /// Whether uploads leave out the bits that this bound does not need.
+    pub compress: bool,
 }
 
 /// Whether the round has differential privacy, which decides most of what else it can have.

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     noise::DEFAULT_DELTA,
-    options::{Finish, Name, OptionError, Policy, RoundOptions},
+    options::{Finish, Name, OptionError, Policy, RoundOptions, Scheme, SendAs},
     request::{RoundRequest, StandingRole},
 };
 
@@ -35,6 +35,7 @@ impl RoundRequest {
                 Mode::Plain(plain(self)?)
             },
             keep_types: options.keep_types,
+            send_as: send_as(options)?,
             config: config(&self.config)?,
             deadlines: self.deadlines,
         })
@@ -71,7 +72,27 @@ fn precision(options: &RoundOptions) -> Result<Precision, OptionError> {
     if let Some(error) = options.error.filter(|error| !(error.is_finite() && *error > 0.0)) {
         return Err(Name::Error.refused(PlanError::ErrorBound(error)));
     }
-    Ok(Precision { bits: options.bits, scheme: options.scheme, error: options.error })
+    let &RoundOptions { bits, scheme, error, compress, .. } = options;
+    if compress && (options.preset.is_some() || scheme == Some(Scheme::Bfv)) {
+        return Err(Name::Compress.refused(PlanError::CompressionScheme));
+    }
+    if compress && error.or(options.dp_noise).is_none() {
+        use Name::{Compress, Error};
+        return Err(Error.refused(format!(
+            "{Compress} drops as many bits as an error bound allows; give one, as in {Error} 1e-4"
+        )));
+    }
+    Ok(Precision { bits, scheme, error, compress })
+}
+
+fn send_as(options: &RoundOptions) -> Result<Option<SendAs>, OptionError> {
+    use Name::{Deltas, SendAs};
+
+    if options.send_as.is_some() && !options.deltas {
+        let message = format!("{SendAs} needs {Deltas}, or its rounding would stay in the result");
+        return Err(Deltas.refused(message));
+    }
+    Ok(options.send_as)
 }
 
 fn plain(request: &RoundRequest) -> Result<Plain<'_>, OptionError> {

@@ -26,13 +26,24 @@ pub(super) struct Progress {
     pub pending: bool,
     /// The bits of the `Rho` of every round that was opened, unless one had no noise.
     pub spent: Option<u64>,
+    /// The digest of the model that the last round's clients got, if that was a rounded copy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sent: Option<String>,
 }
 
 impl Progress {
     /// That of a training which is about to begin from this model.
     pub fn start(model: &Tensors) -> Self {
         let first = digest(model);
-        Self { model: first.clone(), first, done: 0, round: 0, pending: false, spent: Some(0) }
+        Self {
+            model: first.clone(),
+            first,
+            done: 0,
+            round: 0,
+            pending: false,
+            spent: Some(0),
+            sent: None,
+        }
     }
 
     fn checksum(&self) -> String {

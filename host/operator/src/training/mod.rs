@@ -177,6 +177,7 @@ impl Run<'_> {
         };
         self.progress.round = status.round;
         self.progress.pending = true;
+        self.progress.sent = status.model.clone().filter(|sent| *sent != self.progress.model);
         if self.output == OutputState::OfAnotherTraining {
             self.set_aside()?;
         }
@@ -289,7 +290,7 @@ fn can_finish(remote: &Remote, progress: &Progress) -> Result<bool, RemoteError>
         other => other?,
     };
     // Another server, or a restored one, may have a round of that number.
-    let is_ours = status.model.as_ref() == Some(&progress.model);
+    let is_ours = status.model.as_ref() == progress.sent.as_ref().or(Some(&progress.model));
     Ok(is_ours && status.phase != Phase::Aborted && !status.deleted)
 }
 

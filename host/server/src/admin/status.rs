@@ -104,8 +104,10 @@ impl Snapshot {
             .collect();
         let trustees: Vec<_> =
             self.trustees.iter().map(|t| trustee_status(&peers.trustees, t)).collect();
+        let counted = status.iter().flat_map(|status| &status.clients).filter(|c| c.on_roster);
+        let filled = plan.for_roster(counted.count());
         let bound =
-            |weight| plan.sum_error_bound(weight) / if record.sum { 1.0 } else { weight as f64 };
+            |weight| filled.sum_error_bound(weight) / if record.sum { 1.0 } else { weight as f64 };
         let mut warnings = Vec::new();
         if !self.phase.is_over() {
             warnings.extend(context.health.problem().map(|fault| fault.to_string()));

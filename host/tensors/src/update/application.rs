@@ -71,7 +71,7 @@ pub struct Update {
     /// Whether to hold the update back once, so that a client with storage for pads precomputes.
     pub precompute: bool,
     /// The round's model, if that is at hand and not fetched. The result is compared with it, to warn
-    /// of changes that its types round away.
+    /// of changes that its types round away. If the round sends a rounded copy, the mean is added to this.
     pub reference: Option<Arc<Tensors>>,
     name: PathBuf,
     tensors: Option<Arc<Tensors>>,
@@ -179,14 +179,15 @@ impl Update {
     /// [`Application::prepare`].
     pub fn model(&mut self) -> Result<Option<Arc<Tensors>>, Problem> {
         let Some(Ok(round)) = &mut self.round else { return Ok(None) };
-        round.model.hold(round.schema.layout())
+        round.model.hold(round.schema.description())
     }
 
     /// Writes that model, without holding it in memory. Returns false if none came, or if it has
     /// been written.
     pub fn write_model(&mut self, output: &Output) -> Result<bool, FileError> {
         let Some(Ok(round)) = &mut self.round else { return Ok(false) };
-        let written = !round.model_written && round.model.write(round.schema.layout(), output)?;
+        let written =
+            !round.model_written && round.model.write(round.schema.description(), output)?;
         round.model_written |= written;
         Ok(written)
     }
@@ -234,7 +235,7 @@ impl Update {
         let schema =
             Schema::new(description, round.encoding(), values, &mem::take(&mut self.clauses))?;
         let has_model = round.model_len() > 0;
-        let fits = round.model_len() == schema.layout().bytes();
+        let fits = round.model_len() == schema.description.sent_layout().bytes();
         if !fits && (schema.deltas || (has_model && self.keep_model)) {
             refuse!("the round's model does not fit the round's layout; ask the operator");
         }
@@ -262,7 +263,7 @@ impl Update {
         self.conform(&round.schema)?;
         let Some(tensors) = &self.tensors else { return Ok(None) };
         let schema = &round.schema;
-        let model = schema.deltas.then(|| round.model.base(schema.layout())).transpose()?;
+        let model = schema.deltas.then(|| round.model.base(schema.description())).transpose()?;
         let mut check = RangeCheck::new(schema, tensors, model.as_deref());
         if round.clamp {
             check.clamp_integers();
@@ -363,10 +364,16 @@ impl Application for Update {
     fn sums(&mut self, _: &Announcement, total_weight: u64, start: usize, sums: &[i128]) {
         let Some(Ok(Accepted { schema, model, result, .. })) = &mut self.round else { return };
         if start == 0 && self.keep_result {
-            let model = if schema.deltas {
-                model.base(schema.layout()).map(Some)
+            let model = if schema.description.sent_types.is_some() && self.reference.is_some() {
+                Ok(self.reference.clone())
+            } else if schema.deltas {
+                model.base(schema.description()).map(Some)
             } else if schema.has_half_floats() {
-                Ok(model.hold(schema.layout()).ok().flatten().or_else(|| self.reference.clone()))
+                Ok(model
+                    .hold(schema.description())
+                    .ok()
+                    .flatten()
+                    .or_else(|| self.reference.clone()))
             } else {
                 Ok(None)
             };

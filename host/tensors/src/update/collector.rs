@@ -324,8 +324,7 @@ impl Collector {
     fn largest_change(&self, tensor: usize) -> Option<f64> {
         let step = self.schema.spans[tensor].encoding.step();
         let scale = step / self.divisor as f64;
-        // Under CKKS, a sum is off by up to half a unit.
-        let error = (self.schema.encoding.unit() / 2) as f64 * scale;
+        let error = self.schema.slack(self.total_weight) * scale;
         if self.schema.deltas {
             Some(self.summariser.peaks()[tensor] as f64 * scale).filter(|&change| change > error)
         } else {

@@ -13,6 +13,7 @@ mod description;
 mod model;
 mod plaintext;
 mod range_check;
+mod rounding;
 mod schema;
 mod spool;
 mod summary;

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use tempfile::SpooledTempFile;
 
+use super::description::Description;
 use super::spool::{spool, spool_failed};
 use crate::files::problem::refuse;
-use crate::files::{FileError, Layout, Output, Problem, Tensors, zeroed};
+use crate::files::{FileError, Output, Problem, Tensors, zeroed};
 
 /// It stays out of memory until its values are needed.
 #[derive(Default)]
@@ -32,12 +33,17 @@ impl IncomingModel {
         }
     }
 
-    /// Its values, if it came.
-    pub fn hold(&mut self, layout: &Layout) -> Result<Option<Arc<Tensors>>, Problem> {
+    /// Its values in the round's own types, if it came.
+    pub fn hold(&mut self, description: &Description) -> Result<Option<Arc<Tensors>>, Problem> {
         if let Self::Spooled(file) = self {
-            let mut data = zeroed(layout.bytes())?;
+            let sent = description.sent_layout().into_owned();
+            let mut data = zeroed(sent.bytes())?;
             file.rewind().and_then(|()| file.read_exact(&mut data)).map_err(spool_failed)?;
-            *self = Self::Held(Arc::new(Tensors::new(layout.clone(), data)?));
+            let mut model = Tensors::new(sent, data)?;
+            if description.sent_types.is_some() {
+                model = model.cast(&description.layout)?;
+            }
+            *self = Self::Held(Arc::new(model));
         }
         match self {
             Self::Held(tensors) => Ok(Some(tensors.clone())),
@@ -47,8 +53,8 @@ impl IncomingModel {
     }
 
     /// Its values, in a round that needs them.
-    pub fn base(&mut self, layout: &Layout) -> Result<Arc<Tensors>, Problem> {
-        let Some(model) = self.hold(layout)? else {
+    pub fn base(&mut self, description: &Description) -> Result<Arc<Tensors>, Problem> {
+        let Some(model) = self.hold(description)? else {
             refuse!("the round averages differences from a model, and none came; ask the operator");
         };
         model
@@ -58,10 +64,13 @@ impl IncomingModel {
     }
 
     /// Writes it, or returns false if none came.
-    pub fn write(&mut self, layout: &Layout, output: &Output) -> Result<bool, FileError> {
+    pub fn write(&mut self, description: &Description, output: &Output) -> Result<bool, FileError> {
+        if description.sent_types.is_some() {
+            self.hold(description).map_err(|problem| problem.in_file(output.path()))?;
+        }
         match self {
             Self::Absent => return Ok(false),
-            Self::Spooled(file) => output.write_from(layout, BufReader::new(file))?,
+            Self::Spooled(file) => output.write_from(&description.layout, BufReader::new(file))?,
             Self::Held(tensors) => output.write(tensors)?,
             Self::Failed(problem) => return Err(problem.clone().in_file(output.path())),
         }

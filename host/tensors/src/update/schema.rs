@@ -163,9 +163,13 @@ impl Schema {
     pub fn missed_error(&self, bound: f64) -> Option<String> {
         // The two were computed in different orders.
         let asked = self.description.error.filter(|&asked| bound > asked * (1.0 + 1e-9))?;
+        let cause = if self.description.compressed {
+            "what --compress drops weighs more with seats empty; plan for those that come, with --clients"
+        } else {
+            "CKKS's noise weighs more with seats empty; --scheme bfv keeps its bound"
+        };
         Some(format!(
-            "the error bound is {bound:.2e}, above the --error of {asked:e}, since CKKS's noise weighs \
-             more with seats empty; --scheme bfv keeps its bound"
+            "the error bound is {bound:.2e}, above the --error of {asked:e}, since {cause}"
         ))
     }
 
@@ -198,6 +202,18 @@ impl Schema {
         (!sum && !keep_types).then(|| {
             format!("the mean of {which} is written as f64; --keep-types gives every tensor back in its own type")
         })
+    }
+
+    /// About the most that a sum of floats' plaintexts is off, at this total weight.
+    pub(super) fn slack(&self, total_weight: u64) -> f64 {
+        let Description { compressed, error, sum, .. } = self.description;
+        // Under CKKS the unit is just over twice the RLWE error.
+        let rlwe = (self.encoding.unit() / 2) as f64;
+        let Some(error) = error.filter(|_| compressed) else { return rlwe };
+        let floats = self.tensors().filter(|(info, _)| info.dtype.is_float() && info.values() > 0);
+        let coarsest = floats.map(|(_, span)| span.encoding.step()).reduce(f64::max);
+        let on_sum = if sum { error } else { error * total_weight as f64 };
+        coarsest.map_or(rlwe, |step| on_sum / step)
     }
 
     /// The signed bits that an integer may have.

@@ -108,7 +108,8 @@ impl Summariser {
         let weight = self.total_weight as f64;
         // Under CKKS the unit is just over twice the noise.
         let noise = (schema.encoding.unit() / 2) as f64;
-        let full = schema.encoding.limit() as f64 * weight - noise;
+        let slack = schema.slack(self.total_weight);
+        let full = schema.encoding.limit() as f64 * weight - slack;
         let rounding = weight / 2.0 + noise;
         let bits = schema.integer_bits();
         let capped = (schema.encoding.unit() << (bits - 1)) as f64 * weight - noise;
@@ -132,6 +133,10 @@ impl Summariser {
                     summary.clipped.insert(info.name.clone(), count);
                     beyond.push(format!("{about}clients had {what}s clipped to ±{clip}; {}", widen(info, None)));
                 }
+                _ if schema.description.compressed && peak <= slack => below.push(format!(
+                    "{about}no {what} is above the --error, so what --compress drops may outweigh \
+                     them; use a smaller one"
+                )),
                 None if peak >= full => beyond.push(format!(
                     "{about}the result reaches the clip of ±{clip}, so values were probably clipped; {}",
                     widen(info, None)

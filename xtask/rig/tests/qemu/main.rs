@@ -6,6 +6,7 @@ mod budgets;
 mod c;
 mod c_by_message;
 mod c_on_a_host;
+mod compressed;
 mod messages;
 mod power;
 mod rounds;
