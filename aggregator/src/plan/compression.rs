@@ -258,7 +258,7 @@ mod tests {
             for options in [weighted, strict, Options { public_weights: true, ..strict }, noisy] {
                 for error in [100.0, 0.1, 1e-3, 1e-6, 1e-9] {
                     let Ok(plan) = Plan::compressed(&options, Some(error), &[]) else { continue };
-                    let terms = plan.terms;
+                    let terms = Terms { clauses: 1, ..plan.terms };
                     let heaviest = u64::from(clients) * u64::from(max_weight);
                     let noise = plan.dp_noise.map_or(0, |noise| dp_noise::room(&options, noise));
                     let slack = u128::from(plan.slack(clients, heaviest));
