@@ -18,8 +18,6 @@ use super::tensors::{self, Tensor};
 const CLIENTS: usize = 4;
 /// Where a provisioned board holds its credential and samples, which no new program may move.
 const REGIONS: [(&str, u32); 2] = [("credential", 0x30000), ("samples", 0x31000)];
-/// The metric of the example in C, which the hosts owe too.
-const REPORT: &str = r#"echo '{"metrics": {"distance": 0}}' > "$RINGSUM_REPORT""#;
 
 /// An example for boards, and the round that it takes part in.
 pub struct Application {
@@ -53,6 +51,14 @@ impl Model {
         match self {
             Self::Digits => "model.npy",
             Self::Pictures => "model.safetensors",
+        }
+    }
+
+    /// A shell command by which a host reports the metrics that a round on it asks for.
+    fn report(self) -> &'static str {
+        match self {
+            Self::Digits => "true",
+            Self::Pictures => r#"echo '{"metrics": {"distance": 0}}' > "$RINGSUM_REPORT""#,
         }
     }
 
@@ -198,9 +204,9 @@ impl<'a> Rounds<'a> {
 
     /// Starts the hosts, of which `held` does not upload.
     fn hosts(&self, site: &Site, fleet: &Fleet, held: Option<usize>) -> Result<Vec<Process>> {
-        let file = self.application.model.file();
+        let (file, report) = (self.application.model.file(), self.application.model.report());
         let line = format!("update-#-{file} --model given-#-{file}");
-        let train = format!("cp given-#-{file} update-#-{file}; {REPORT}");
+        let train = format!("cp given-#-{file} update-#-{file} && {report}");
         let host = |index| {
             let train = if held == Some(index) { ENDLESS_TRAINING } else { &train };
             site.training_client(fleet.programs, index, &line, Some(train))
@@ -210,27 +216,26 @@ impl<'a> Rounds<'a> {
 }
 
 /// What a round gave. The hosts change nothing, so it is the boards' work.
-#[derive(PartialEq)]
 struct Outcome {
     mean: Vec<f64>,
-    metrics: serde_json::Value,
+    /// The metric of the example in C.
+    distance: Option<f64>,
 }
 
 fn result(site: &Site) -> Result<Outcome> {
-    let mut status = site.json("round result --out mean.safetensors")?;
+    let status = site.json("round result --out mean.safetensors")?;
     let whole = status["lost"] == 0 && status["roster"].as_array().map(Vec::len) == Some(CLIENTS);
     ensure!(whole, "a client was lost: {}", status["clients"]);
     let mean = tensors::values("mean.safetensors")?;
     // Both models end in a hundred values that are all the same.
     let has_moved = mean.iter().rev().take(100).any(|value| Some(value) != mean.last());
     ensure!(has_moved, "the boards learned nothing");
-    Ok(Outcome { mean, metrics: status["metrics"].take() })
+    Ok(Outcome { mean, distance: status["metrics"]["distance"].as_f64() })
 }
 
 fn same(outcome: Outcome, expected: Outcome) -> Result<()> {
-    ensure!(
-        outcome == expected,
-        "the result is not the one that this firmware gives its own server"
-    );
+    let differs = "is not the one that this firmware gives its own server";
+    ensure!(outcome.mean == expected.mean, "the mean {differs}");
+    ensure!(outcome.distance == expected.distance, "the metric {differs}");
     Ok(())
 }
