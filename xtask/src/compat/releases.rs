@@ -18,7 +18,7 @@ pub enum Feature {
 pub struct Release {
     pub commit: &'static str,
     pub features: &'static [Feature],
-    /// Those of its Python tests that expect a wrong result, which has since been corrected.
+    /// Those of its Python tests that expect a result, a refusal or a message that was since mended.
     pub exempt_tests: &'static [Exemption],
     /// How the warnings begin that today's package adds. Its tests take any other for an error.
     pub later_warnings: &'static [&'static str],
@@ -53,6 +53,10 @@ pub static RELEASES: [&Release; 2] = [
             Exemption {
                 test: "tests/test_simulate.py::test_clipping_warns_at_the_callers_line",
                 reason: FLAG,
+            },
+            Exemption {
+                test: "tests/test_simulate.py::test_bad_input_is_named[updates8-",
+                reason: "it expects a nested dict to be refused, and that is now an update",
             },
             Exemption {
                 test: "tests/test_simulate.py::test_bad_input_is_named[updates13-",
