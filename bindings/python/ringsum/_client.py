@@ -54,6 +54,8 @@ class Client:
         self._form = None if like is None else _arrays.Form.of(like)
         keywords = _options.encode({**options, "keep_result": keep_result})
         self._core = _native.Client(server, credential, keywords)
+        #: That of the last update which was handed in.
+        self._last_form: _arrays.Form | None = None
         #: The round that has been handed out, until it has ended.
         self._round: Round | None = None
         self._server = server
@@ -135,9 +137,6 @@ class Client:
         report = json.loads(text)
         missed = [report["missed"]] if "missed" in report else []
         (_warn_only if has_noise else warn)(self._core.warnings() + missed)
-        if report.pop("zeros", False):
-            # The update was not of the round's form, so the result cannot be put in it.
-            form = self._form
         return {**report, "mean": mean and _arrays.unpack(mean, form)}
 
     def close(self) -> None:
@@ -199,20 +198,24 @@ class Round:
         """
         if self._is_answered:
             raise RuntimeError(f"round {self.number} has had its update, or was left")
-        form = None
+        client = self._client
+        # The caller's loop may rely on the result's form, so a bad update must not change that.
+        form = client._last_form or client._form
         try:
+            if update is not None:
+                form = _arrays.Form.of(update, client._form)
             numbers = {name: float(value) for name, value in (metrics or {}).items()}
             weight = _options.whole(weight, "weight")
-            tensors = _arrays.pack(update, "the update", self._client._form)
-            self._client._core.submit(tensors, weight, numbers)
+            tensors = _arrays.pack(update, "the update", client._form)
+            client._core.submit(tensors, weight, numbers)
             self._is_answered = True
-            form = _arrays.Form.of(update, self._client._form)
+            client._last_form = form
         except (TypeError, ValueError, OverflowError) as error:
             if not self._has_noise:
                 raise
             self._leave()
             _warn_only([f"round {self.number} cannot take the update: {error}"])
-        report = self._client._finish(form)
+        report = client._finish(form)
         return None if report["mean"] is None else Result(**report)
 
     def _leave(self) -> None:

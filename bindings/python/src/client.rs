@@ -56,8 +56,6 @@ struct Mail {
     answer: Option<Answer>,
     /// Why the answer was no good.
     refusal: Option<String>,
-    /// Whether it was no good in a round with noise, which got zeros in its place.
-    sent_zeros: bool,
     result: Option<Aggregate>,
     turn: Option<anyhow::Result<Turn>>,
 }
@@ -134,9 +132,7 @@ impl Supplier for PythonSupplier {
         });
         let Some(refusal) = refusal else { return Ok(true) };
         // Rule 19: under noise it is sent as zeros. An exception would end the caller's loop.
-        if round.terms().is_noisy() {
-            lock(&self.mailbox.mail).sent_zeros = true;
-        } else {
+        if !round.terms().is_noisy() {
             lock(&self.mailbox.mail).refusal = Some(refusal.to_string());
         }
         Err(refusal.into())
@@ -286,8 +282,7 @@ impl Client {
     fn finish(&self, py: Python<'_>) -> PyResult<(String, Option<Tensors>)> {
         self.wait(py, |mail| mail.turn.is_some())?;
         self.recall(py, State::Idle);
-        let Mail { refusal, sent_zeros, result, turn, .. } =
-            std::mem::take(&mut *lock(&self.mailbox.mail));
+        let Mail { refusal, result, turn, .. } = std::mem::take(&mut *lock(&self.mailbox.mail));
         let turn =
             turn.ok_or_else(|| PyRuntimeError::new_err("another thread uses this client"))?;
         let report = match (turn.map_err(|error| of_any(error, PyRuntimeError::new_err))?, refusal)
@@ -296,7 +291,6 @@ impl Client {
             (Turn::Delivered { round, clipped }, _) => json!({
                 "round": round,
                 "clipped": clipped,
-                "zeros": sent_zeros,
                 "total_weight": result.as_ref().map(Aggregate::total_weight),
                 "metrics": result.as_ref().map(|result| &result.summary().metrics),
             }),

@@ -89,6 +89,18 @@ def test_under_noise_a_client_whose_training_fails_looks_like_any_other(
     assert not sound and len(failing) >= 10
 
 
+def test_under_noise_a_result_has_the_updates_form_even_if_zeros_were_sent(cheat):
+    forms = []
+
+    def submit(round):
+        update = (np.full_like(round.model, np.nan),)
+        if result := round.submit(update, weight=[1, np.nan][len(forms) % 2]):
+            forms.append(type(result.mean))
+
+    cheat(0, "NeedsNoise", 16, submit)
+    assert len(forms) >= 2 and set(forms) == {tuple}
+
+
 def constant(round):
     """The same values in every round, in whatever type the model has."""
     model = np.asarray(round.model)

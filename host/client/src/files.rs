@@ -67,7 +67,10 @@ impl Files {
             // The first release recorded the number alone, and had no trustee rounds.
             let is_this =
                 |last: String| last == mark(announcement) || (last == round && !has_trustees);
-            if fs::read_to_string(&self.trained).is_ok_and(is_this) {
+            // Rule 19: only a success is on record, so a round with noise that is shown again would
+            // get its answer at once from just those whose training has succeeded.
+            let may_skip = !announcement.terms().is_noisy();
+            if may_skip && fs::read_to_string(&self.trained).is_ok_and(is_this) {
                 return Ok(true);
             }
             // The file is about to stop being that of the round on record.
@@ -127,7 +130,7 @@ impl Supplier for Files {
         let mut update = self.update();
         match self.preload(&mut update) {
             // Rule 19: staying away would tell the server what training made of its last model.
-            Err(cause) if needs_noise && self.recipe.file.exists() => {
+            Err(cause) if needs_noise => {
                 warn(&format!("{cause:#}; unless that is mended first, the round gets zeros"));
             }
             loaded => loaded?,
@@ -221,7 +224,7 @@ impl Supplier for Files {
         report::apply(&self.report, update)?;
         update.supply(tensors)?;
         // What a round refuses is not recorded, so that a next run trains again.
-        if update.prepare(round) {
+        if update.prepare(round) && !round.terms().is_noisy() {
             self.record(&mark(round))?;
         }
         Ok(true)

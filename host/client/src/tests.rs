@@ -130,6 +130,15 @@ fn rule_15_a_trustee_round_clamps_unasked() {
 }
 
 #[test]
+fn rule_19_a_round_that_is_shown_again_is_trained_again_however_the_first_training_went() {
+    let (host, offer) = (Host::new(), Offer::new(1, 5.0, true));
+    for train in [ECHO, ECHO, "false", "false"] {
+        assert!(host.run(&offer, &format!("echo >> trainings; {train}"), false).0.is_ok());
+    }
+    assert_eq!(fs::read_to_string(host.0.path().join("trainings")).unwrap(), "\n".repeat(4));
+}
+
+#[test]
 fn rule_19_whatever_goes_wrong_after_the_model_gives_zeros_and_no_failure() {
     let host = Host::new();
     for (name, values) in

@@ -46,6 +46,11 @@ impl Briefing {
         self.noise.is_some() && self.stage >= Stage::Model
     }
 
+    /// Whether the fetching has got past the model, which has then matched its digest.
+    pub fn is_past_model(&self) -> bool {
+        self.stage > Stage::Model
+    }
+
     fn doc(&self) -> Option<Doc> {
         match self.stage {
             Stage::Clauses => Some(Doc::Clauses),

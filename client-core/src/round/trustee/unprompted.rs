@@ -34,6 +34,12 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem> Client<W, A, K> {
         self.round.as_ref().map(|round| &round.announcement)
     }
 
+    /// The same, once any model that it has fetched has matched its digest.
+    pub(crate) fn past_model(&self) -> Option<&Announcement> {
+        let round = self.round.as_ref().filter(|round| round.briefing.is_past_model());
+        round.map(|round| &round.announcement)
+    }
+
     /// Whether it has been invited to a round, and has neither finished with it nor said that it leaves.
     pub(crate) fn is_invited(&self) -> bool {
         matches!(self.standing, Standing::Invited | Standing::Leaving(_))

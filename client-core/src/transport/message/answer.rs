@@ -136,9 +136,10 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem, S: ModelStore> Messenger<'_, W, A,
                 _ if awaits_receipt => {}
                 // Rule 22: this would have the client train, and the answer has yet to prove whole.
                 Reply { say: Say::Task(_), .. } if self.client.is_invited() => {}
-                Reply { say, .. } => {
+                Reply { round, say } => {
                     if let Say::Data(Batch { doc: Doc::Model, at, bytes, .. }) = say
                         && self.reading.asked == Some(at)
+                        && self.client.announcement().is_some_and(|own| own.round() == round)
                     {
                         self.reading.store(&mut self.store, at, bytes);
                     }
@@ -171,9 +172,8 @@ impl<W: AsMut<[u32]>, A: Application, K: Kem, S: ModelStore> Messenger<'_, W, A,
                     BUSY
                 }
                 _ => {
-                    // It asks for something else only once the model has matched its digest.
                     if self.reading.asked.take().is_some() {
-                        let terms = self.client.announcement().map(|round| &round.terms);
+                        let terms = self.client.past_model().map(|round| &round.terms);
                         let stored = terms.filter(|t| t.model_len as usize == self.reading.stored);
                         self.reading.verified = stored.map(|terms| terms.model);
                     }

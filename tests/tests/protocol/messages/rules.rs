@@ -259,6 +259,23 @@ fn rule_27_a_stored_model_is_hashed_before_it_is_trained() {
     }
 }
 
+/// The aggregator ends the model with junk under another round's number, which the client passes over.
+#[test]
+fn rule_14_only_bytes_that_have_matched_the_digest_are_stored_as_the_model() {
+    let mut fleet = fleet();
+    let mut device = device(&fleet, 0);
+    let answer = exchange(&AGGREGATOR_SECRET, &device.turn(&[]).unwrap(), None, |_, frame| {
+        let mut reply = fleet.server.exchange(0, frame);
+        if let Ask::Get(Doc::Model, 1..) = Request::parse(frame).unwrap().ask {
+            reply[2] ^= 1;
+            reply[HEADER..].fill(0);
+        }
+        reply
+    });
+    assert_eq!(device.turn(&answer.unwrap()), Err(message::Error::Incomplete));
+    assert!(device.events.is_empty() && device.messenger.store().model.is_none());
+}
+
 /// The aggregator leaves out a model that the request has not named, to see whether the device has it.
 #[test]
 fn rule_27_a_guess_at_what_the_device_holds_is_never_confirmed() {
