@@ -13,7 +13,7 @@ use anyhow::bail;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use ringsum_client::{Announcement, Application};
-use ringsum_host_client::{Guards, HostOptions, Setup, Supplier, Turn, Warn, Worker};
+use ringsum_host_client::{Guards, HostOptions, RoundReport, Setup, Supplier, Warn, Worker};
 use ringsum_tensors::files;
 use ringsum_tensors::update::{Aggregate, Update};
 use serde::Deserialize;
@@ -57,7 +57,7 @@ struct Mail {
     /// Why the answer was no good.
     refusal: Option<String>,
     result: Option<Aggregate>,
-    turn: Option<anyhow::Result<Turn>>,
+    turn: Option<anyhow::Result<RoundReport>>,
 }
 
 #[derive(Default)]
@@ -287,15 +287,15 @@ impl Client {
             turn.ok_or_else(|| PyRuntimeError::new_err("another thread uses this client"))?;
         let report = match (turn.map_err(|error| of_any(error, PyRuntimeError::new_err))?, refusal)
         {
-            (Turn::Missed { .. }, Some(refusal)) => return Err(invalid(refusal)),
-            (Turn::Delivered { round, clipped }, _) => json!({
+            (RoundReport::Missed { .. }, Some(refusal)) => return Err(invalid(refusal)),
+            (RoundReport::Delivered { round, clipped }, _) => json!({
                 "round": round,
                 "clipped": clipped,
                 "total_weight": result.as_ref().map(Aggregate::total_weight),
                 "metrics": result.as_ref().map(|result| &result.summary().metrics),
             }),
-            (Turn::Late { .. }, _) => json!({ "late": true }),
-            (Turn::Missed { why, .. }, _) => json!({ "missed": why }),
+            (RoundReport::Late { .. }, _) => json!({ "late": true }),
+            (RoundReport::Missed { why, .. }, _) => json!({ "missed": why }),
             _ => json!({}),
         };
         let mean =

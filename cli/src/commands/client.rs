@@ -13,7 +13,7 @@ use serde::Serialize;
 use super::round::metrics;
 use super::signals::StopSignals;
 use crate::client::{
-    self, Event, Files, Guards, HostOptions, LinkError, Recipe, Setup, Turn, Worker,
+    self, Event, Files, Guards, HostOptions, LinkError, Recipe, RoundReport, Setup, Worker,
 };
 use crate::files::{Output, check_output};
 use crate::options::Floors;
@@ -149,11 +149,11 @@ async fn rounds(args: &Args, worker: &mut Worker, screen: &MultiProgress) -> any
     let (mut report, mut turns) = (Report::default(), 0);
     while args.rounds == 0 || turns < args.rounds {
         let (round, miss) = match take_part(worker, screen).await? {
-            Turn::Late { round } => {
+            RoundReport::Late { round } => {
                 say(format_args!("round {round} is already under way; waiting for the next"));
                 continue;
             }
-            Turn::Delivered { round, clipped } => {
+            RoundReport::Delivered { round, clipped } => {
                 report.metrics = worker.metrics();
                 let shown = metrics(&report.metrics).map(|metrics| format!(", {metrics}"));
                 say(format_args!("round {round}: done{}", shown.unwrap_or_default()));
@@ -161,13 +161,13 @@ async fn rounds(args: &Args, worker: &mut Worker, screen: &MultiProgress) -> any
                 report.delivered += 1;
                 (round, None)
             }
-            Turn::Uploaded { round, clipped } => {
+            RoundReport::Uploaded { round, clipped } => {
                 say(format_args!("round {round}: uploaded"));
                 report.clipped += clipped;
                 report.uploaded += 1;
                 (round, None)
             }
-            Turn::Saved { round, clipped } => {
+            RoundReport::Saved { round, clipped } => {
                 say(format_args!(
                     "round {round}: the upload is saved, and has yet to be delivered"
                 ));
@@ -175,12 +175,12 @@ async fn rounds(args: &Args, worker: &mut Worker, screen: &MultiProgress) -> any
                 report.saved += 1;
                 (round, None)
             }
-            Turn::Weightless { round } => {
+            RoundReport::Weightless { round } => {
                 say(format_args!("round {round}: stayed off the roster, since the weight is 0"));
                 let miss = format!("no result from round {round}: it goes only to the roster");
                 (round, args.out.is_some().then_some(miss))
             }
-            Turn::Missed { round, why } => (round, Some(why)),
+            RoundReport::Missed { round, why } => (round, Some(why)),
         };
         report.round = round;
         turns += 1;
@@ -259,7 +259,7 @@ fn warn(screen: &MultiProgress, warning: &str) {
 }
 
 /// Takes part in one round, with a spinner on a terminal and a line for each phase elsewhere.
-async fn take_part(worker: &mut Worker, screen: &MultiProgress) -> anyhow::Result<Turn> {
+async fn take_part(worker: &mut Worker, screen: &MultiProgress) -> anyhow::Result<RoundReport> {
     let spinner = screen.add(ProgressBar::new_spinner().with_message("waiting for a round"));
     if screen.is_hidden() {
         say(format_args!("waiting for a round"));

@@ -1,7 +1,7 @@
 //! What every driver does, apart from its I/O: connect, shake hands, seal and open frames, ask when
 //! to come back, and back off.
 //!
-//! A driver calls [`Conversation::turn`], does what the [`Turn`] says, and reports back. A turn is one
+//! A driver calls [`Conversation::turn`], does what the [`Action`] says, and reports back. A turn is one
 //! X25519, or one [`Participant::advance`].
 
 use core::ops::Range;
@@ -101,7 +101,7 @@ impl From<&crate::trustee::Credential> for Identity {
 }
 
 /// What a driver does next.
-pub enum Turn {
+pub enum Action {
     /// Make a new connection, and report that it is [there](Conversation::connected).
     Connect,
     /// Carry the [message](Conversation::message), and report its [answer](Conversation::answered).
@@ -175,17 +175,17 @@ impl<'a, R: CryptoRng, P: Pacing> Conversation<'a, R, P> {
         }
     }
 
-    pub fn turn<C: Participant>(&mut self, client: &mut C) -> Result<Turn, Error> {
+    pub fn turn<C: Participant>(&mut self, client: &mut C) -> Result<Action, Error> {
         match self.state {
             State::Failed => {
                 (self.state, self.channel) = (State::Closed, None);
                 // A fleet that lost its aggregator at one moment must not return at one moment.
-                Ok(Turn::Tell(self.sleep(self.backoff_ms, 2)))
+                Ok(Action::Tell(self.sleep(self.backoff_ms, 2)))
             }
             _ if self.identity.pins_trustees && !C::USES_TRUSTEES => Err(Error::PinsTrustees),
-            State::Closed => Ok(Turn::Connect),
+            State::Closed => Ok(Action::Connect),
             State::Greeting(step) => self.greet(step),
-            State::Asking(..) => Ok(Turn::Exchange),
+            State::Asking(..) => Ok(Action::Exchange),
             State::Answered(question) => self.open(question),
             State::Open { replied } => self.advance(client, replied),
         }
@@ -255,14 +255,14 @@ impl<'a, R: CryptoRng, P: Pacing> Conversation<'a, R, P> {
     }
 
     #[inline(never)]
-    fn greet(&mut self, step: u8) -> Result<Turn, Error> {
+    fn greet(&mut self, step: u8) -> Result<Action, Error> {
         let greeting = Greeting::new(&self.identity.credential, self.request);
         let welcome = &self.line[self.answer.clone()];
         if step == greeting::STEPS {
             self.channel = Some(greeting.finish(welcome)?);
             self.request.zeroize();
             self.state = State::Open { replied: false };
-            return Ok(Turn::Tell(Event::Busy));
+            return Ok(Action::Tell(Event::Busy));
         }
         greeting.step(step, welcome)?;
         self.state = State::Greeting(step + 1);
@@ -270,33 +270,33 @@ impl<'a, R: CryptoRng, P: Pacing> Conversation<'a, R, P> {
             Greeting::new(&self.identity.credential, self.request).hello()?;
             self.state = State::Asking(Question::Hello, HELLO_LEN as u16);
         }
-        Ok(Turn::Tell(Event::Busy))
+        Ok(Action::Tell(Event::Busy))
     }
 
     #[inline(never)]
-    fn open(&mut self, question: Question) -> Result<Turn, Error> {
+    fn open(&mut self, question: Question) -> Result<Action, Error> {
         let (Some(channel), Question::Frame | Question::When) = (&mut self.channel, question)
         else {
             self.state = State::Greeting(greeting::BEFORE_HELLO);
-            return Ok(Turn::Tell(Event::Busy));
+            return Ok(Action::Tell(Event::Busy));
         };
         let len = channel.open(&mut self.line[self.answer.clone()])?.len();
         self.answer.end = self.answer.start + len;
         let frame = &mut self.line[self.answer.clone()];
         if let Some(transfer) = self.pacing.reply(frame, self.request) {
             self.transfer(question, transfer);
-            return Ok(Turn::Tell(Event::Busy));
+            return Ok(Action::Tell(Event::Busy));
         }
         self.state = State::Open { replied: matches!(question, Question::Frame) };
         let ms = match (question, Reply::parse(frame)) {
             (Question::When, Ok(Reply { say: Say::Later { ms }, .. })) => ms.max(POLL_MS),
             (Question::When, _) => UNTOLD_MS,
-            _ => return Ok(Turn::Tell(Event::Busy)),
+            _ => return Ok(Action::Tell(Event::Busy)),
         };
-        Ok(Turn::Tell(self.sleep(ms, 8)))
+        Ok(Action::Tell(self.sleep(ms, 8)))
     }
 
-    fn advance(&mut self, client: &mut impl Participant, replied: bool) -> Result<Turn, Error> {
+    fn advance(&mut self, client: &mut impl Participant, replied: bool) -> Result<Action, Error> {
         let frame = self.request.len() - TAG_LEN;
         let reply = replied.then(|| &self.line[self.answer.clone()]);
         let progress = client.advance(reply, &mut self.request[..frame], &mut self.rng)?;
@@ -304,7 +304,7 @@ impl<'a, R: CryptoRng, P: Pacing> Conversation<'a, R, P> {
             self.backoff_ms = 0;
         }
         let event = match progress {
-            Progress::Busy => return Ok(Turn::Tell(Event::Busy)),
+            Progress::Busy => return Ok(Action::Tell(Event::Busy)),
             Progress::Send(len) => return Ok(self.ask(client, Question::Frame, len)),
             Progress::Wait if self.sleeps => {
                 let when = Request { round: 0, frame: frame as u16, ask: Ask::When };
@@ -316,24 +316,24 @@ impl<'a, R: CryptoRng, P: Pacing> Conversation<'a, R, P> {
             Progress::Done { round, outcome } => Event::Done { round, outcome },
         };
         self.state = State::Open { replied: false };
-        Ok(Turn::Tell(event))
+        Ok(Action::Tell(event))
     }
 
-    fn ask(&mut self, client: &impl Participant, question: Question, len: usize) -> Turn {
+    fn ask(&mut self, client: &impl Participant, question: Question, len: usize) -> Action {
         let transfer = self.pacing.request(client.terms(), self.request, len);
         self.transfer(question, transfer)
     }
 
     #[inline(never)]
-    fn transfer(&mut self, question: Question, transfer: Transfer) -> Turn {
-        let Some(channel) = &mut self.channel else { return Turn::Connect };
+    fn transfer(&mut self, question: Question, transfer: Transfer) -> Action {
+        let Some(channel) = &mut self.channel else { return Action::Connect };
         let mut seal = |len| channel.seal(self.request, len).len() as u16;
         self.state = match transfer {
             Transfer::Exchange(len) => State::Asking(question, seal(len)),
             Transfer::Send(len) => State::Asking(Question::Quiet, seal(len)),
             Transfer::Receive => State::Asking(question, 0),
         };
-        Turn::Exchange
+        Action::Exchange
     }
 
     fn sleep(&mut self, ms: u32, spread: u32) -> Event {

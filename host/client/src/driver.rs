@@ -94,7 +94,7 @@ pub fn workspace() -> Vec<u32> {
 
 /// How [`HostClient::round`] ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum Stopped {
     /// A round is over for this client.
     Done {
         /// Its number.
@@ -225,7 +225,7 @@ impl<C: Participant> HostClient<C> {
     }
 
     /// Waits for a round, or resumes the one on flash, and takes part until it is over.
-    pub async fn round(&mut self) -> Result<Ending, Error> {
+    pub async fn round(&mut self) -> Result<Stopped, Error> {
         self.round_with(|_, _| ControlFlow::Continue(())).await
     }
 
@@ -234,7 +234,7 @@ impl<C: Participant> HostClient<C> {
     pub async fn round_with(
         &mut self,
         mut observe: impl FnMut(Event<'_>, &C::App) -> ControlFlow<()>,
-    ) -> Result<Ending, Error> {
+    ) -> Result<Stopped, Error> {
         let Self { client, route } = self;
         let (mut request, mut reply) = (vec![0; route.options.frame], Vec::new());
         let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
@@ -261,16 +261,16 @@ impl<C: Participant> HostClient<C> {
                     if route.replies == 1 && is_past(ending) =>
                 {
                     if observe(Event::OldNews { round, ending }, client.app()).is_break() {
-                        return Ok(Ending::Silent);
+                        return Ok(Stopped::Silent);
                     }
                     continue;
                 }
-                Progress::Done { round, outcome } => return Ok(Ending::Done { round, outcome }),
-                Progress::Uploaded { round } => return Ok(Ending::Uploaded { round }),
+                Progress::Done { round, outcome } => return Ok(Stopped::Done { round, outcome }),
+                Progress::Uploaded { round } => return Ok(Stopped::Uploaded { round }),
                 _ if is_overdue => return Err(route.options.no_round()),
                 _ if route.options.hang_up_when_idle => {
                     route.link = None;
-                    return Ok(Ending::Silent);
+                    return Ok(Stopped::Silent);
                 }
                 _ => {
                     sleep((worked.elapsed() / 20).clamp(NAP[0], NAP[1])).await;
@@ -292,7 +292,7 @@ impl<C: Participant> HostClient<C> {
                 let event =
                     Event::Reconnecting { error: &error, failures: backoff.failures(), pause };
                 if observe(event, client.app()).is_break() {
-                    return Ok(Ending::Silent);
+                    return Ok(Stopped::Silent);
                 }
                 sleep(pause).await;
                 continue;
@@ -307,11 +307,11 @@ impl<C: Participant> HostClient<C> {
                 let phase = if C::USES_TRUSTEES { phase.max(Phase::Upload) } else { phase };
                 if route.options.silent_before.is_some_and(|silent| phase >= silent) {
                     route.link = None;
-                    return Ok(Ending::Silent);
+                    return Ok(Stopped::Silent);
                 }
                 let event = Event::Working { round, phase, traffic: route.traffic };
                 if observe(event, client.app()).is_break() {
-                    return Ok(Ending::Silent);
+                    return Ok(Stopped::Silent);
                 }
             }
         }

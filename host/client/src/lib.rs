@@ -28,11 +28,11 @@ mod turn;
 mod uploader;
 mod worker;
 
-pub use driver::{Ending, Error, Event, HostClient, HostOptions, settings, workspace};
+pub use driver::{Error, Event, HostClient, HostOptions, Stopped, settings, workspace};
 pub use files::{Files, Recipe};
 pub use history::{Fingerprint, History, RoundId};
 pub use link::{LinkError, Traffic};
 pub use message::bridged_server;
 pub use supplier::{Guards, Supplier, Warn};
-pub use turn::Turn;
+pub use turn::RoundReport;
 pub use worker::{Setup, Worker};

@@ -6,7 +6,7 @@ use anyhow::{Context, bail};
 use ringsum_client::{self as protocol, Outcome, Participant, Reason, trustee};
 
 use crate::{
-    driver::{Ending, Error, Event, HostClient},
+    driver::{Error, Event, HostClient, Stopped},
     link::Traffic,
     source::Source,
 };
@@ -19,7 +19,7 @@ pub(crate) trait Host {
     async fn round_with(
         &mut self,
         observe: impl FnMut(Event<'_>, &Source) -> ControlFlow<()>,
-    ) -> Result<Ending, Error>;
+    ) -> Result<Stopped, Error>;
 
     fn withdraw(&mut self, reason: Reason);
 
@@ -41,7 +41,7 @@ impl<C: Participant<App = Source>> Host for HostClient<C> {
     async fn round_with(
         &mut self,
         observe: impl FnMut(Event<'_>, &Source) -> ControlFlow<()>,
-    ) -> Result<Ending, Error> {
+    ) -> Result<Stopped, Error> {
         self.round_with(observe).await
     }
 
@@ -68,7 +68,7 @@ impl<C: Participant<App = Source>> Host for HostClient<C> {
 
 /// What came of one round.
 #[derive(Debug)]
-pub enum Turn {
+pub enum RoundReport {
     /// The update is in the sum, and any result is saved.
     Delivered {
         /// The round's number.
@@ -116,13 +116,13 @@ pub(crate) async fn play(
     host: &mut impl Host,
     keep_seat: bool,
     observe: &mut impl FnMut(Event<'_>),
-) -> anyhow::Result<Ending> {
+) -> anyhow::Result<Stopped> {
     let ending = host.round_with(|event, source| {
         observe(event);
         if source.failure().is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     });
     let ending = ending.await?;
-    if ending != Ending::Silent {
+    if ending != Stopped::Silent {
         return Ok(ending);
     }
     // A next run would send the same repeat, so there is no seat to keep for it.
@@ -147,16 +147,16 @@ pub(crate) fn stop<T>(source: &mut Source) -> anyhow::Result<T> {
 }
 
 /// Ends a round for the source, and puts its outcome into words.
-pub(crate) fn conclude(host: &mut impl Host, round: u64, outcome: Outcome) -> Turn {
+pub(crate) fn conclude(host: &mut impl Host, round: u64, outcome: Outcome) -> RoundReport {
     let joined = host.app().has_joined();
     let why = match (outcome, host.app_mut().finish()) {
-        (Outcome::Delivered, Ok(clipped)) => return Turn::Delivered { round, clipped },
+        (Outcome::Delivered, Ok(clipped)) => return RoundReport::Delivered { round, clipped },
         (Outcome::Ended(protocol::Ending::Closed), _) if host.has_sent_in(round) => format!(
             "no result from round {round}: the server says that it closed during the upload; the \
              round counts, since the update may be in its sum all the same"
         ),
-        (Outcome::Ended(protocol::Ending::Closed), _) => return Turn::Late { round },
-        (Outcome::Left(Reason::NoWeight), _) => return Turn::Weightless { round },
+        (Outcome::Ended(protocol::Ending::Closed), _) => return RoundReport::Late { round },
+        (Outcome::Left(Reason::NoWeight), _) => return RoundReport::Weightless { round },
         (Outcome::Delivered, Err(cause)) => format!("no result from round {round}: {cause:#}"),
         (_, Err(cause)) if joined => format!("left round {round}: {cause:#}"),
         (_, Err(cause)) => format!("declined round {round}: {cause:#}"),
@@ -170,5 +170,5 @@ pub(crate) fn conclude(host: &mut impl Host, round: u64, outcome: Outcome) -> Tu
              says more"
         ),
     };
-    Turn::Missed { round, why }
+    RoundReport::Missed { round, why }
 }

@@ -11,8 +11,8 @@ use ringsum_client::{Outcome, Reason};
 use ringsum_service::disk;
 
 use crate::{
-    driver::{Ending, Event},
-    turn::{self, Host, Turn},
+    driver::{Event, Stopped},
+    turn::{self, Host, RoundReport},
 };
 
 pub(crate) struct Uploader<H> {
@@ -50,17 +50,17 @@ impl<H: Host> Uploader<H> {
         &mut self,
         keep_seat: bool,
         mut observe: impl FnMut(Event<'_>),
-    ) -> anyhow::Result<Turn> {
+    ) -> anyhow::Result<RoundReport> {
         if let Some(turn) = self.fetch(&mut observe).await? {
             return Ok(turn);
         }
         self.host.app_mut().has_uploaded = false;
         let round = match turn::play(&mut self.host, keep_seat, &mut observe).await? {
-            Ending::Uploaded { round } => round,
-            Ending::Done { round, outcome } => {
+            Stopped::Uploaded { round } => round,
+            Stopped::Done { round, outcome } => {
                 return Ok(turn::conclude(&mut self.host, round, outcome));
             }
-            Ending::Silent => return turn::stop(self.host.app_mut()),
+            Stopped::Silent => return turn::stop(self.host.app_mut()),
         };
         let source = self.host.app_mut();
         let is_new = source.has_update();
@@ -75,7 +75,7 @@ impl<H: Host> Uploader<H> {
             self.note(Some(round))?;
             let turn = self.fetch(&mut observe).await?.context("the aggregator has lost the round");
             return Ok(match turn? {
-                Turn::Delivered { round, .. } => Turn::Delivered { round, clipped },
+                RoundReport::Delivered { round, .. } => RoundReport::Delivered { round, clipped },
                 other => other,
             });
         }
@@ -83,14 +83,17 @@ impl<H: Host> Uploader<H> {
         self.note(None)?;
         let clipped = self.host.app_mut().finish()?;
         Ok(match is_new && self.host.saves_uploads() {
-            true => Turn::Saved { round, clipped },
-            false => Turn::Uploaded { round, clipped },
+            true => RoundReport::Saved { round, clipped },
+            false => RoundReport::Uploaded { round, clipped },
         })
     }
 
     /// Waits for the result that is awaited. Gives nothing if none is, or if an earlier run's round
     /// has ended without one.
-    async fn fetch(&mut self, observe: &mut impl FnMut(Event<'_>)) -> anyhow::Result<Option<Turn>> {
+    async fn fetch(
+        &mut self,
+        observe: &mut impl FnMut(Event<'_>),
+    ) -> anyhow::Result<Option<RoundReport>> {
         let Some(round) = self.awaited else { return Ok(None) };
         self.host.app_mut().has_uploaded = true;
         let ending = self.host.round_with(|event, source| {
@@ -99,7 +102,7 @@ impl<H: Host> Uploader<H> {
             if is_over { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         });
         let turn = match ending.await? {
-            Ending::Done { outcome, .. } => Some(turn::conclude(&mut self.host, round, outcome)),
+            Stopped::Done { outcome, .. } => Some(turn::conclude(&mut self.host, round, outcome)),
             _ => match self.host.app().failure().map(|failure| failure.reason) {
                 None => None,
                 Some(None) => return turn::stop(self.host.app_mut()),

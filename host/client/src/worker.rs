@@ -18,13 +18,13 @@ use ringsum_tensors::files::check_output;
 use zeroize::Zeroizing;
 
 use crate::{
-    driver::{Ending, Event, HostClient, HostOptions, workspace},
+    driver::{Event, HostClient, HostOptions, Stopped, workspace},
     history::History,
     link::Traffic,
     message::{self, MessageClient, ModelFile},
     source::{Rules, Source},
     supplier::{Guards, Supplier, Warn},
-    turn::{self, Host, TrusteeClient, Turn},
+    turn::{self, Host, RoundReport, TrusteeClient},
     uploader::Uploader,
 };
 
@@ -169,13 +169,16 @@ impl Worker {
 
     /// Waits for a round, or resumes the one on disk, and takes part. After an error the state is
     /// kept, and a new worker goes on with the round.
-    pub async fn round(&mut self, mut observe: impl FnMut(Event<'_>)) -> anyhow::Result<Turn> {
+    pub async fn round(
+        &mut self,
+        mut observe: impl FnMut(Event<'_>),
+    ) -> anyhow::Result<RoundReport> {
         match &mut self.client {
             Keyed::Trustees(uploader) => uploader.round(self.keep_seat, observe).await,
             Keyed::Messages(uploader) => uploader.round(self.keep_seat, observe).await,
             Keyed::Neighbours(host) => {
                 match turn::play(&mut **host, self.keep_seat, &mut observe).await? {
-                    Ending::Done { round, outcome } => {
+                    Stopped::Done { round, outcome } => {
                         Ok(turn::conclude(&mut **host, round, outcome))
                     }
                     _ => turn::stop(host.app_mut()),

@@ -5,7 +5,7 @@ use std::{mem, ops::ControlFlow, time::Duration};
 use anyhow::{Context, anyhow};
 use ringsum_aggregator::Phase;
 use ringsum_client::{Outcome, Participant};
-use ringsum_host_client::{Ending, Event, HostClient, HostOptions, Traffic};
+use ringsum_host_client::{Event, HostClient, HostOptions, Stopped, Traffic};
 use ringsum_tensors::update::{Aggregate, Update};
 use tokio::sync::watch;
 
@@ -31,7 +31,7 @@ pub(crate) struct SimulatedClient {
 /// What it has to tell.
 pub(crate) struct Finished {
     pub index: usize,
-    pub ending: Ending,
+    pub ending: Stopped,
     pub traffic: Traffic,
     pub result: Option<anyhow::Result<Aggregate>>,
 }
@@ -71,12 +71,12 @@ impl ProgressMeter {
         let ending = host.round_with(observe).await.with_context(failed)?;
         let update = host.app_mut();
         let result = match ending {
-            Ending::Done { outcome: Outcome::Left(reason), .. } => {
+            Stopped::Done { outcome: Outcome::Left(reason), .. } => {
                 let cause =
                     update.refusal().cloned().map_or(anyhow!("it left: {reason}"), Into::into);
                 return Err(cause.context(failed()));
             }
-            Ending::Done { outcome: Outcome::Delivered, .. } if update.keep_result => {
+            Stopped::Done { outcome: Outcome::Delivered, .. } if update.keep_result => {
                 Some(update.take_result().map_err(Into::into))
             }
             _ => None,

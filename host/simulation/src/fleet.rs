@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use ringsum_aggregator::Phase;
 use ringsum_client::{Client, MemoryFlash, credential::Credential};
-use ringsum_host_client::{self as client, Ending, HostClient, Traffic};
+use ringsum_host_client::{self as client, HostClient, Stopped, Traffic};
 use ringsum_server::{Config, DeadlineSeconds, RoundRequest, Server, Storage, open_files};
 use ringsum_tensors::update::{Aggregate, Update};
 use tokio::{task::JoinSet, time::sleep};
@@ -166,7 +166,7 @@ async fn among_neighbours(
     while let Some(joined) = tasks.join_next().await {
         let (finished, silent_before) = joined?;
         let finished = finished?;
-        if finished.ending == Ending::Silent && silent_before.is_some() {
+        if finished.ending == Stopped::Silent && silent_before.is_some() {
             server.admin().expel(round, &[finished.index.to_string()]).await?;
         }
         all.push(finished);

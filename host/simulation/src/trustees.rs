@@ -5,7 +5,7 @@ use std::{fs, path::Path};
 use anyhow::Context;
 use ringsum_aggregator::Phase;
 use ringsum_client::trustee::{Client, Credential};
-use ringsum_host_client::{self as client, Ending, HostClient};
+use ringsum_host_client::{self as client, HostClient, Stopped};
 use ringsum_server::{Config, Directory, Member, Server, TrusteeAddress};
 use ringsum_service::{members::Entry, secret};
 use ringsum_tensors::update::Update;
@@ -90,7 +90,7 @@ impl Trustees {
             uploads.spawn(async move {
                 let finished = meter.take_part(index, &mut host).await?;
                 let is_reader = |update: &Update| {
-                    update.keep_result && matches!(finished.ending, Ending::Uploaded { .. })
+                    update.keep_result && matches!(finished.ending, Stopped::Uploaded { .. })
                 };
                 anyhow::Ok((is_reader(host.app()).then_some((index, host)), finished))
             });

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use ringsum::client::{self, Ending, HostClient, HostOptions};
+use ringsum::client::{self, HostClient, HostOptions, Stopped};
 use ringsum::files::{Dtype, Layout, TensorInfo};
 use ringsum::options::Policy;
 use ringsum::server::{Admin, Config, DeadlineSeconds, RoundRequest, RoundStatus, Server};
@@ -193,12 +193,12 @@ impl Fleet {
             let mut host = HostClient::new(self.address(), channel, client, options);
             Ok(match host.round().await? {
                 // It stays for the result.
-                Ending::Uploaded { .. } => host.round().await?,
+                Stopped::Uploaded { .. } => host.round().await?,
                 ending => ending,
             })
         };
         let ending = tokio::time::timeout(PATIENCE, ending).await;
-        if ending.with_context(|| format!("round {round} is stuck"))?? == Ending::Silent {
+        if ending.with_context(|| format!("round {round} is stuck"))?? == Stopped::Silent {
             self.server.admin().expel(round, std::slice::from_ref(&member.name)).await?;
         }
         Ok(())

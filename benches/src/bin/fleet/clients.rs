@@ -5,7 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use ringsum::client::{self, Ending, HostClient, HostOptions};
+use ringsum::client::{self, HostClient, HostOptions, Stopped};
 use ringsum_aggregator::{Phase, Plan};
 use ringsum_client::credential::Credential;
 use ringsum_client::{Client, MemoryFlash, Outcome, Participant, Settings, trustee};
@@ -44,9 +44,9 @@ impl Played {
     fn deliver<C: Participant<App = Synthetic>>(
         &mut self,
         host: &HostClient<C>,
-        ending: Ending,
+        ending: Stopped,
     ) -> Result<()> {
-        let delivered = matches!(ending, Ending::Done { outcome: Outcome::Delivered, .. });
+        let delivered = matches!(ending, Stopped::Done { outcome: Outcome::Delivered, .. });
         ensure!(delivered, "client {} has no result: {ending:?}", host.app().client);
         self.results.push(host.app().checksum);
         self.most_sent = self.most_sent.max(host.traffic().sent);
@@ -68,7 +68,7 @@ impl Fleet<'_> {
                 (self.neighbour(client, client::settings(), false)?, gone.clone());
             clients.push(runtime.spawn(async move {
                 let ending = host.round().await;
-                if !matches!(ending, Ok(Ending::Done { .. })) {
+                if !matches!(ending, Ok(Stopped::Done { .. })) {
                     let _ = gone.send(client.to_string());
                 }
                 (host, ending)
@@ -108,7 +108,7 @@ impl Fleet<'_> {
                 std::mem::take(&mut hosts).into_iter().map(Ok),
                 |host, ending| {
                     match ending {
-                        Ending::Silent => hosts.push(host),
+                        Stopped::Silent => hosts.push(host),
                         _ => played.deliver(&host, ending)?,
                     }
                     Ok(())
@@ -136,7 +136,7 @@ impl Fleet<'_> {
         };
         let (clients, mut played) = (self.args.clients, Played::default());
         for_each(connections, (0..clients).map(|client| device(client, None)), |host, ending| {
-            ensure!(matches!(ending, Ending::Uploaded { .. }), "an upload ended with {ending:?}");
+            ensure!(matches!(ending, Stopped::Uploaded { .. }), "an upload ended with {ending:?}");
             played.most_sent = played.most_sent.max(host.traffic().sent);
             Ok(())
         })?;
@@ -182,7 +182,7 @@ impl Fleet<'_> {
 fn for_each<C>(
     at_once: u32,
     mut hosts: impl Iterator<Item = Result<HostClient<C>>>,
-    mut ended: impl FnMut(HostClient<C>, Ending) -> Result<()>,
+    mut ended: impl FnMut(HostClient<C>, Stopped) -> Result<()>,
 ) -> Result<()>
 where
     C: Participant<App = Synthetic> + Send + 'static,

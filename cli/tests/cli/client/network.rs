@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{fs, thread};
 
-use ringsum::client::{self, Ending, HostClient, HostOptions};
+use ringsum::client::{self, HostClient, HostOptions, Stopped};
 use ringsum::update::Update;
 use ringsum_client::{Client, MemoryFlash, Outcome};
 use serial2::SerialPort;
@@ -68,7 +68,7 @@ fn a_connection_that_dies_in_silence_is_replaced_well_within_the_deadline() {
     served.run("round open --like mean.npy --out out.npy");
     served.assert_mean("out.npy", &[1; 3]);
     let ending = client.join().unwrap().unwrap();
-    assert_eq!(ending, Ending::Done { round: 1, outcome: Outcome::Delivered });
+    assert_eq!(ending, Stopped::Done { round: 1, outcome: Outcome::Delivered });
     succeed(others);
 }
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{fs, thread};
 
-use ringsum::client::{self, Ending, HostClient, HostOptions};
+use ringsum::client::{self, HostClient, HostOptions, Stopped};
 use ringsum::files::{Format, Tensors};
 use ringsum::update::Update;
 use ringsum_client::{Client, MemoryFlash, Outcome, Participant, Settings, trustee};
@@ -92,8 +92,8 @@ fn round_trips(
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     loop {
         match runtime.block_on(host.round()).unwrap() {
-            Ending::Uploaded { .. } => {}
-            Ending::Done { outcome: Outcome::Delivered, .. } => break,
+            Stopped::Uploaded { .. } => {}
+            Stopped::Done { outcome: Outcome::Delivered, .. } => break,
             other => panic!("{other:?}"),
         }
     }

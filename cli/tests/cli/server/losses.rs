@@ -1,7 +1,7 @@
 //! Lost clients, through the real server and the host client.
 
 use rand::{SeedableRng, rngs::StdRng, seq::SliceRandom};
-use ringsum::client::{Ending, HostClient, HostOptions};
+use ringsum::client::{HostClient, HostOptions, Stopped};
 use ringsum::options::Finish;
 use ringsum::server::{Config, RoundRequest, RoundStatus, Server};
 use ringsum_aggregator::Phase::{self, Cohort, Join, Recover, Upload};
@@ -28,12 +28,12 @@ async fn round(request: RoundRequest, silences: &[Option<Phase>]) -> (RoundStatu
         let (admin, mut host) = (server.admin(), host.unwrap());
         clients.spawn(async move {
             match host.round().await.unwrap() {
-                Ending::Done { outcome: Outcome::Delivered, .. } => {
+                Stopped::Done { outcome: Outcome::Delivered, .. } => {
                     return Some(host.app().result.clone());
                 }
-                Ending::Done { .. } => {}
-                Ending::Uploaded { .. } => panic!("this round has no trustees"),
-                Ending::Silent => drop(admin.expel(1, &[client.to_string()]).await.unwrap()),
+                Stopped::Done { .. } => {}
+                Stopped::Uploaded { .. } => panic!("this round has no trustees"),
+                Stopped::Silent => drop(admin.expel(1, &[client.to_string()]).await.unwrap()),
             }
             None
         });

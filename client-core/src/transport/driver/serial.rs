@@ -5,7 +5,7 @@ use embedded_io::{Read, ReadReady, Write};
 use embedded_storage::nor_flash::NorFlash;
 use rand_core::CryptoRng;
 
-use crate::transport::conversation::{Conversation, Error, Event, Identity, Turn};
+use crate::transport::conversation::{Action, Conversation, Error, Event, Identity};
 use crate::transport::credential::Credential;
 use crate::transport::link::{PATIENCE_MS, Session};
 use crate::{Application, Client, Outcome, Participant};
@@ -88,19 +88,19 @@ impl<'a, P: Read + ReadReady + Write, D: DelayNs, R: CryptoRng> Driver<'a, P, D,
     }
 
     #[inline(never)]
-    fn carry_out(&mut self, turn: Turn) -> Result<Event, Error> {
+    fn carry_out(&mut self, turn: Action) -> Result<Event, Error> {
         match turn {
-            Turn::Connect => {
+            Action::Connect => {
                 self.session = Session::new(self.talk.rng.next_u32(), PATIENCE_MS);
                 self.talk.connected();
             }
-            Turn::Exchange => {
+            Action::Exchange => {
                 let (message, line) = self.talk.message();
                 let answer =
                     self.session.attempt(&mut self.port, &mut self.delay, message, line)?;
                 self.talk.answered(answer);
             }
-            Turn::Tell(event) => return Ok(event),
+            Action::Tell(event) => return Ok(event),
         }
         Ok(Event::Busy)
     }

@@ -4,7 +4,7 @@ use embedded_io::{Error as _, Read, Write};
 use rand_core::CryptoRng;
 
 use crate::Participant;
-use crate::transport::conversation::{Conversation, Error, Event, Identity, Turn};
+use crate::transport::conversation::{Action, Conversation, Error, Event, Identity};
 use crate::transport::stream::{Error as TcpError, Stream};
 use crate::transport::window::Windows;
 
@@ -54,15 +54,15 @@ impl<'a, S: Socket, R: CryptoRng> TcpDriver<'a, S, R> {
     }
 
     #[inline(never)]
-    fn carry_out(&mut self, turn: Turn) -> Result<Event, TcpError> {
+    fn carry_out(&mut self, turn: Action) -> Result<Event, TcpError> {
         let Self { socket, stream, talk } = self;
         match turn {
-            Turn::Connect => {
+            Action::Connect => {
                 socket.connect().map_err(|error| TcpError::Connect(error.kind()))?;
                 *stream = Stream::Idle;
                 talk.connected();
             }
-            Turn::Exchange => {
+            Action::Exchange => {
                 let awaits_answer = talk.awaits_answer();
                 let (message, line) = talk.message();
                 if let Some(bytes) = stream.outgoing(message, line)? {
@@ -78,7 +78,7 @@ impl<'a, S: Socket, R: CryptoRng> TcpDriver<'a, S, R> {
                 let answer = stream.received(read, line)?;
                 talk.answered(answer);
             }
-            Turn::Tell(event) => return Ok(event),
+            Action::Tell(event) => return Ok(event),
         }
         Ok(Event::Busy)
     }

@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     driver::{
-        Ending, Error, Event, FIRST_PAUSE, HostOptions, LONGEST_PAUSE, NAP, UNANSWERED, is_past,
+        Error, Event, FIRST_PAUSE, HostOptions, LONGEST_PAUSE, NAP, Stopped, UNANSWERED, is_past,
     },
     link::{LinkError, Traffic},
     source::Source,
@@ -92,7 +92,7 @@ enum Next {
     Sleep(Duration),
     Retry(LinkError),
     OldNews(u64, ringsum_client::Ending),
-    End(Ending),
+    End(Stopped),
 }
 
 impl MessageClient {
@@ -183,7 +183,7 @@ impl MessageClient {
                 }
                 match self.resumed.take() {
                     Some(_) => Next::Step,
-                    None => Next::End(Ending::Uploaded { round }),
+                    None => Next::End(Stopped::Uploaded { round }),
                 }
             }
             Done { round, outcome } => {
@@ -194,7 +194,7 @@ impl MessageClient {
                     (Some(_), Outcome::Ended(ending)) if is_past(ending) => {
                         Next::OldNews(round, ending)
                     }
-                    _ => Next::End(Ending::Done { round, outcome }),
+                    _ => Next::End(Stopped::Done { round, outcome }),
                 }
             }
             Sleep { ms } => {
@@ -216,7 +216,7 @@ impl MessageClient {
         };
         self.withdraw(Reason::Declined);
         write_atomically(&path, |file| Ok(file.write_all(&upload)?)).map_err(Error::Unsaved)?;
-        Ok(Next::End(Ending::Uploaded { round }))
+        Ok(Next::End(Stopped::Uploaded { round }))
     }
 
     async fn send(&mut self, request: Bytes) -> Result<(), LinkError> {
@@ -285,7 +285,7 @@ impl Host for MessageClient {
     async fn round_with(
         &mut self,
         mut observe: impl FnMut(Event<'_>, &Source) -> ControlFlow<()>,
-    ) -> Result<Ending, Error> {
+    ) -> Result<Stopped, Error> {
         let began = Instant::now();
         let mut failures =
             Failures { backoff: Backoff::new(FIRST_PAUSE, LONGEST_PAUSE), since: None };
@@ -340,7 +340,7 @@ impl Host for MessageClient {
                 Next::End(ending) => return Ok(ending),
             };
             if flow.is_break() {
-                return Ok(Ending::Silent);
+                return Ok(Stopped::Silent);
             }
             let pause = match self.wait_left(began) {
                 Some(left) if !left.is_zero() => pause.min(left),

@@ -7,7 +7,7 @@ use embedded_io_async::{Error as _, Read, Write};
 use rand_core::CryptoRng;
 
 use super::turn::{self, Durable, within};
-use crate::transport::conversation::{Conversation, Error, Event, Identity, Turn};
+use crate::transport::conversation::{Action, Conversation, Error, Event, Identity};
 use crate::transport::link::{Error as LinkError, Listener, PATIENCE_MS, Session};
 
 /// Runs a client over a serial port `P`, with a delay `D` and a generator `R`.
@@ -48,15 +48,15 @@ impl<'a, P: Read + Write, D: DelayNs, R: CryptoRng> Driver<'a, P, D, R> {
 
     async fn take_turn(&mut self, client: &mut impl Durable) -> Result<Event, Error> {
         match turn::take(&mut self.talk, client).await? {
-            Turn::Connect => {
+            Action::Connect => {
                 self.session = Session::new(self.talk.rng.next_u32(), PATIENCE_MS);
                 self.talk.connected();
             }
-            Turn::Exchange => {
+            Action::Exchange => {
                 let answer = self.attempt().await?;
                 self.talk.answered(answer);
             }
-            Turn::Tell(event) => return Ok(event),
+            Action::Tell(event) => return Ok(event),
         }
         Ok(Event::Busy)
     }

@@ -5,7 +5,7 @@ use embedded_io_async::{Error as _, ErrorKind, Read, Write};
 use rand_core::CryptoRng;
 
 use super::turn::{self, Durable, within};
-use crate::transport::conversation::{Conversation, Error, Event, Identity, Turn};
+use crate::transport::conversation::{Action, Conversation, Error, Event, Identity};
 use crate::transport::link::PATIENCE_MS;
 use crate::transport::stream::{Error as TcpError, Stream};
 use crate::transport::window::Windows;
@@ -68,16 +68,16 @@ impl<'a, S: Socket, D: DelayNs, R: CryptoRng> TcpDriver<'a, S, D, R> {
         self.delay.delay_ms(ms).await;
     }
 
-    async fn carry_out(&mut self, turn: Turn) -> Result<Event, TcpError> {
+    async fn carry_out(&mut self, turn: Action) -> Result<Event, TcpError> {
         let Self { socket, delay, stream, talk } = self;
         match turn {
-            Turn::Connect => {
+            Action::Connect => {
                 let connected = timed(delay, STALL_MS, socket.connect()).await;
                 connected.map_err(TcpError::Connect)?;
                 *stream = Stream::Idle;
                 talk.connected();
             }
-            Turn::Exchange => {
+            Action::Exchange => {
                 let awaits_answer = talk.awaits_answer();
                 let (message, line) = talk.message();
                 if let Some(bytes) = stream.outgoing(message, line)? {
@@ -95,7 +95,7 @@ impl<'a, S: Socket, D: DelayNs, R: CryptoRng> TcpDriver<'a, S, D, R> {
                 let answer = stream.received(read, line)?;
                 talk.answered(answer);
             }
-            Turn::Tell(event) => return Ok(event),
+            Action::Tell(event) => return Ok(event),
         }
         Ok(Event::Busy)
     }

@@ -8,7 +8,7 @@ use embedded_hal_async::delay::DelayNs;
 use rand_core::CryptoRng;
 
 use crate::Participant;
-use crate::transport::conversation::{Conversation, Error, Turn};
+use crate::transport::conversation::{Action, Conversation, Error};
 use crate::transport::window::Pacing;
 
 /// What an async driver runs: any [`Participant`], or one on [mirrored](super::Mirrored) flash.
@@ -47,7 +47,7 @@ impl<P: Participant> Stored for P {
 pub(super) async fn take(
     talk: &mut Conversation<'_, impl CryptoRng, impl Pacing>,
     client: &mut impl Durable,
-) -> Result<Turn, Error> {
+) -> Result<Action, Error> {
     let mut yielded = false;
     poll_fn(|context| {
         if core::mem::replace(&mut yielded, true) {
