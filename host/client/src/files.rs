@@ -188,8 +188,7 @@ impl Supplier for Files {
             }
             (None, Some(saved)) if has_model => {
                 let saved = saved.path();
-                let is_other = model::holds(saved, &schema.description().sent_layout(), round)
-                    .is_ok_and(|same| !same);
+                let is_other = model::holds(saved, schema, round).is_ok_and(|same| !same);
                 is_other.then(|| {
                     format!(
                         "round {number} has another model than the one in {saved:?}, and {file:?} \

@@ -4,19 +4,27 @@ use std::path::Path;
 
 use anyhow::ensure;
 use ringsum_client::{Announcement, internals::keys::model_digest};
-use ringsum_tensors::files::{FileError, Layout, Tensors};
+use ringsum_tensors::files::{FileError, Problem, Tensors};
+use ringsum_tensors::update::Schema;
 
-/// Whether `file` holds the model of a round with this layout, in any format, order and types.
-pub(crate) fn holds(file: &Path, layout: &Layout, round: &Announcement) -> Result<bool, FileError> {
+/// Whether `file` holds the round's model, in any format, order and types. If the round sends a
+/// rounded copy, that copy is its model: differences are taken from it.
+pub(crate) fn holds(file: &Path, schema: &Schema, round: &Announcement) -> Result<bool, FileError> {
     let mut tensors = Tensors::read(file)?;
-    let as_sent = tensors.conform(layout, "the round").and_then(|()| tensors.cast(layout));
-    Ok(as_sent.is_ok_and(|model| model_digest(model.data()) == round.terms().model))
+    let mut compare = || -> Result<bool, Problem> {
+        tensors.conform(schema.layout(), "the round")?;
+        let full = tensors.cast(schema.layout())?;
+        let sent = full.cast(&schema.description().sent_layout())?;
+        let is_exact = sent.cast(schema.layout())?.data() == full.data();
+        Ok(is_exact && model_digest(sent.data()) == round.terms().model)
+    };
+    Ok(compare().unwrap_or(false))
 }
 
 /// Refuses a round unless its model is the one in `trained_on`.
 pub(crate) fn check(
     trained_on: &Path,
-    layout: &Layout,
+    schema: &Schema,
     round: &Announcement,
 ) -> anyhow::Result<()> {
     ensure!(
@@ -24,7 +32,7 @@ pub(crate) fn check(
         "the round has no model, so nothing shows that it is for updates of {trained_on:?}"
     );
     ensure!(
-        holds(trained_on, layout, round)?,
+        holds(trained_on, schema, round)?,
         "the update was trained on {trained_on:?}, and the round has another model; train on that one"
     );
     Ok(())

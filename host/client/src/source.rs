@@ -175,7 +175,7 @@ impl Source {
     fn check_model(&mut self, round: &Announcement) -> Result<(), Failure> {
         let Some(schema) = self.update.schema() else { return Ok(()) };
         if let Some(file) = &self.rules.guards.trained_on {
-            let checked = model::check(file, &schema.description().sent_layout(), round);
+            let checked = model::check(file, schema, round);
             return checked.map_err(Failure::because(Reason::OtherModel));
         }
         if let Some(doubt) = self.supplier.doubt(schema, round) {

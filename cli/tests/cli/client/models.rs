@@ -43,6 +43,16 @@ fn a_client_that_names_its_model_declines_every_other() {
 }
 
 #[test]
+fn where_a_round_sends_a_rounded_copy_only_that_copy_is_its_model() {
+    let fleet = Fleet::new(3, "");
+    write_tables(&fleet);
+    fleet.run("round open --policy trustee --model new.csv --deltas --send-as f16");
+    fleet.clients([0], "update.csv --trained-on new.csv")[0].fail("the round has another model");
+    succeed(fleet.clients([1], "update.csv --model copy.csv"));
+    succeed(fleet.clients([2], "update.csv --trained-on copy.csv"));
+}
+
+#[test]
 fn a_client_whose_saved_model_is_not_the_rounds_warns_of_its_update() {
     let served = Served::new(3);
     write_tables(&served);
