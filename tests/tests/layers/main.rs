@@ -34,8 +34,12 @@ const SERVER: Layers = &[
     &["base"],
 ];
 
-const TRUSTEE: Layers =
-    &[&["port"], &["actor"], &["directory", "members", "monitor", "limits"], &["journal"]];
+const TRUSTEE: Layers = &[
+    &["options", "port"],
+    &["actor"],
+    &["directory", "members", "monitor", "limits"],
+    &["journal"],
+];
 
 #[test]
 fn the_server_keeps_to_its_layers() {
