@@ -16,8 +16,8 @@ const EXAMPLES: &str = "\
 Examples:
   ringsum bridge /dev/ttyACM0 --server 127.0.0.1:7464
   ringsum bridge /dev/ttyUSB0 --server aggregator.example:7464 --baud 1000000
-  ringsum bridge /dev/ttyACM0 --server http://127.0.0.1:7466
-  ringsum bridge mqtt://127.0.0.1/ringsum --server http://127.0.0.1:7466
+  ringsum bridge /dev/ttyACM0 --server http://127.0.0.1:8080
+  ringsum bridge mqtt://127.0.0.1/ringsum --server http://127.0.0.1:8080
 
 The bridge holds no key and sees only ciphertext. It runs until it is stopped, and outlasts a
 restart of the board, the broker or the aggregator, and a cable pulled and put back.
@@ -78,14 +78,15 @@ pub fn run(Args { port, server, baud, log, limits }: Args) -> anyhow::Result<()>
 
 fn for_board(path: &Path, server: String, baud: u32, log: Log) -> anyhow::Result<()> {
     // The name is looked up for each session, so the network may come up after the bridge.
-    let http = server.strip_prefix("http://").map(|address| address.trim_end_matches('/'));
-    ringsum_service::dial::check(http.unwrap_or(&server))
-        .map_err(|error| anyhow!("--server {error}"))?;
+    let post = server.contains("://").then(|| bridge::poster(&server)).transpose();
+    let post = post.context("--server must be HOST:PORT, or the URL of `serve --http`")?;
+    if post.is_none() {
+        ringsum_service::dial::check(&server).map_err(|error| anyhow!("--server {error}"))?;
+    }
     let port = Port::open(path, baud)?;
     log.start();
     info!(?path, baud, server, "waiting for the board");
-    if http.is_some() {
-        let post = bridge::poster(&server);
+    if let Some(post) = post {
         bridge::run(Bridge::over(Courier::new(server, post)), port)
     }
     bridge::run(Bridge::new(server), port)

@@ -168,7 +168,7 @@ fn bridge(fleet: &Fleet, image: Image, posts: Arc<Mutex<Vec<Post>>>) -> Result<F
         return Ok(Box::new(move |bytes| bridge.feed(bytes)));
     }
     let url = fleet.url()?;
-    let mut post = poster(&url);
+    let mut post = poster(&url)?;
     let mut bridge = Bridge::over(Courier::new(url, move |body: &[u8]| {
         let answer = post(body)?;
         lock(&posts).push(Post { up: body.len(), down: answer.len() });

@@ -5,26 +5,31 @@ use std::io;
 use std::time::Duration;
 
 use ringsum_client::link::{READ, WRITE};
+use ringsum_mqtt::bridge::{Refusal, Server};
+use tokio::runtime::Builder;
+use tokio::time::timeout;
 
 use super::Route;
+use crate::message::bridged_server;
 
 /// The longest body or answer that it holds. That is 25 minutes of a line at 115,200 baud.
 const MAX_BODY: usize = 16 << 20;
+/// The longest that one post may take.
+const POST_TIME: Duration = Duration::from_secs(60);
 
-/// Posts bodies to `serve --http` at `url`, and returns their answers.
-pub fn poster(url: &str) -> impl FnMut(&[u8]) -> io::Result<Vec<u8>> + Send + use<> {
-    let config = ureq::Agent::config_builder()
-        .proxy(None)
-        .max_redirects(0)
-        .max_idle_age(Duration::from_secs(2))
-        .timeout_global(Some(Duration::from_secs(60)));
-    let agent = ureq::Agent::from(config.build());
-    let url = format!("{}/v1/messages", url.trim_end_matches('/'));
-    move |body| {
-        let mut response = agent.post(&url).send(body).map_err(io::Error::other)?;
-        let answer = response.body_mut().with_config().limit(MAX_BODY as u64);
-        answer.read_to_vec().map_err(io::Error::other)
-    }
+/// Posts bodies to `serve --http` at `url`, and waits for their answers.
+pub fn poster(
+    url: &str,
+) -> anyhow::Result<impl FnMut(&[u8]) -> io::Result<Vec<u8>> + Send + use<>> {
+    let server = bridged_server(url)?;
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    Ok(move |body: &[u8]| {
+        let post = async { timeout(POST_TIME, server.post(body.into(), MAX_BODY)).await };
+        runtime.block_on(post)?.map_err(|refusal| match refusal {
+            Refusal::Status(status) => io::Error::other(format!("it gave the status {status}")),
+            Refusal::Unreachable(why) => io::Error::other(why),
+        })
+    })
 }
 
 /// Carries each body to the aggregator with `P`, which returns the answer.

@@ -95,7 +95,7 @@ impl Carrier for Http {
     }
 }
 
-/// The server's port for messages, as a bridge for a broker reaches it.
+/// The server's port for messages, as a bridge reaches it.
 pub fn bridged_server(url: &str) -> anyhow::Result<impl Server + use<>> {
     let http = Http::new(url)?;
     anyhow::ensure!(matches!(http.url.scheme(), "http" | "https"), "it is not a URL of HTTP");

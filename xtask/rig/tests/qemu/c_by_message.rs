@@ -174,7 +174,7 @@ impl Device {
                 }
                 RINGSUM_REQUEST => {
                     let body = [&self.upload, output().1].concat();
-                    self.answer = poster(&self.url)(&body).unwrap();
+                    self.answer = poster(&self.url).unwrap()(&body).unwrap();
                     self.exchanges.push((body.len(), self.answer.len()));
                 }
                 RINGSUM_READ if self.answer.is_empty() => {
