@@ -29,6 +29,7 @@ __all__ = [
     "server_key",
     "simulate",
     "trustee_key",
+    "with_keywords",
 ]
 
 VERSION: str
