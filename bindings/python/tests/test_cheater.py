@@ -97,7 +97,7 @@ def test_under_noise_a_result_has_the_updates_form_even_if_zeros_were_sent(cheat
         if result := round.submit(update, weight=[1, np.nan][len(forms) % 2]):
             forms.append(type(result.mean))
 
-    cheat(0, "NeedsNoise", 16, submit)
+    cheat(0, ("NeedsNoise", "Tcp"), 16, submit)
     assert len(forms) >= 2 and set(forms) == {tuple}
 
 
